@@ -1,0 +1,1 @@
+//! SQL text to checked statements, and single-table SQL to operations.

@@ -1,0 +1,1 @@
+//! Runs a statement, directly or through DataFusion.

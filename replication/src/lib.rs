@@ -1,0 +1,1 @@
+//! The ordered, durable log and delivery to an engine.

@@ -1,0 +1,1 @@
+//! Runs the .slt files over a real connection.

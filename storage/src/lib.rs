@@ -1,0 +1,1 @@
+//! Values, operations, chunks, Clock Scan, row versions and checkpoints.

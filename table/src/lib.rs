@@ -1,0 +1,1 @@
+//! The catalog, and the routing of reads and writes to storage.
