@@ -1,0 +1,118 @@
+//! `LIKE` and `ILIKE`.
+//!
+//! The matcher walks text and pattern together. On a mismatch it goes back only to the latest `%`
+//! and lets that take one more character: whatever an earlier `%` could gain by taking more, the
+//! latest can take instead. So the time is at worst the product of the two lengths.
+
+use super::operators::mismatch;
+use crate::{Error, Result, SqlState, Value};
+
+/// What a pattern asks for after its fixed prefix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LikeRest {
+    /// The pattern has no wildcard, so it is a test for equality.
+    Nothing,
+    /// Only `%` follows, so it is a test for the prefix.
+    AnyText,
+    /// The prefix is needed but is not enough.
+    Other,
+}
+
+/// The text that every match of a case-sensitive pattern begins with.
+pub fn like_prefix(pattern: &str, escape: Option<char>) -> (String, LikeRest) {
+    let mut prefix = String::new();
+    let mut chars = pattern.chars();
+    while let Some(c) = chars.next() {
+        match c {
+            _ if Some(c) == escape => match chars.next() {
+                Some(escaped) => prefix.push(escaped),
+                None => return (prefix, LikeRest::Other),
+            },
+            '%' if chars.all(|c| c == '%') => return (prefix, LikeRest::AnyText),
+            '%' | '_' => return (prefix, LikeRest::Other),
+            _ => prefix.push(c),
+        }
+    }
+    (prefix, LikeRest::Nothing)
+}
+
+/// Whether the whole of `text` matches. As in PostgreSQL, a pattern that ends in its escape
+/// character is an error only if matching gets that far.
+pub fn like(text: &str, pattern: &str, escape: Option<char>, ignore_case: bool) -> Result<bool> {
+    if ignore_case {
+        matches(text.chars(), pattern.chars(), escape, |a, b| a == b || lower(a) == lower(b))
+    } else {
+        matches(text.chars(), pattern.chars(), escape, |a, b| a == b)
+    }
+}
+
+pub(super) fn apply(
+    text: &Value,
+    pattern: &Value,
+    escape: Option<char>,
+    ignore_case: bool,
+) -> Result<Value> {
+    let matched = match (text, pattern) {
+        (Value::Null, _) | (_, Value::Null) => return Ok(Value::Null),
+        (Value::Text(text) | Value::Char(text), Value::Text(pattern)) => {
+            like(text, pattern, escape, ignore_case)
+        }
+        (Value::Bytea(text), Value::Bytea(pattern)) if !ignore_case => {
+            let [text, pattern] =
+                [text, pattern].map(|bytes| bytes.iter().copied().map(char::from));
+            matches(text, pattern, escape, |a, b| a == b)
+        }
+        _ => Err(mismatch("LIKE", &[text, pattern])),
+    };
+    matched.map(Value::Bool)
+}
+
+#[inline]
+fn lower(c: char) -> char {
+    if c.is_ascii() { c.to_ascii_lowercase() } else { c.to_lowercase().next().unwrap_or(c) }
+}
+
+fn matches<I>(
+    mut text: I,
+    mut pattern: I,
+    escape: Option<char>,
+    same: impl Fn(char, char) -> bool,
+) -> Result<bool>
+where
+    I: Iterator<Item = char> + Clone,
+{
+    // The text from where the latest `%` now ends, and the pattern after that `%`.
+    let mut resume: Option<(I, I)> = None;
+    loop {
+        let agrees = match pattern.next() {
+            None if text.next().is_none() => return Ok(true),
+            None => false,
+            Some('%') if escape != Some('%') => {
+                if pattern.clone().next().is_none() {
+                    return Ok(true);
+                }
+                resume = Some((text.clone(), pattern.clone()));
+                true
+            }
+            Some(wanted) => match text.next() {
+                // Giving more to a `%` would leave even less text.
+                None => return Ok(false),
+                Some(found) if Some(wanted) == escape => {
+                    same(found, pattern.next().ok_or_else(dangling_escape)?)
+                }
+                Some(found) => wanted == '_' || same(found, wanted),
+            },
+        };
+        if !agrees {
+            let Some((rest, after)) = &mut resume else { return Ok(false) };
+            if rest.next().is_none() {
+                return Ok(false);
+            }
+            (text, pattern) = (rest.clone(), after.clone());
+        }
+    }
+}
+
+fn dangling_escape() -> Error {
+    Error::new(SqlState::INVALID_ESCAPE_SEQUENCE, "LIKE pattern must not end with escape character")
+}
