@@ -1,0 +1,108 @@
+//! Chunks: the compressed, columnar, unchanging pieces of a table.
+//!
+//! Each column of a chunk is an array of codes and a sorted dictionary of its own. A chunk has fewer
+//! than 2^16 rows, so a code takes one byte or two whatever the type. Since the dictionary is
+//! sorted, an equality, a range and a prefix all become a range of codes, and a constant that the
+//! dictionary lacks rules out the chunk unread. Since it is the chunk's own, a chunk is whole by
+//! itself: a checkpoint writes it once, and a slow client can hold it for as long as it likes.
+//!
+//! Rows wait in a [`Buffer`], uncompressed, until there are enough of them to encode.
+
+mod buffer;
+mod column;
+mod dictionary;
+mod file;
+
+use std::sync::OnceLock;
+
+use parking_lot::RwLock;
+
+pub(crate) use self::buffer::Buffer;
+pub(crate) use self::column::{CodeRange, Codes, Column, NULL_CODE, with_codes};
+pub(crate) use self::dictionary::Dictionary;
+use crate::marks::Marks;
+use crate::value::stored::Datum;
+use crate::{ColumnId, ROW_ID, ROW_VERSION, Schema, Value};
+
+/// Whole blocks of rows, and few enough that each could have its own code beside NULL's.
+pub const MAX_CHUNK_ROWS: usize = 65_472;
+
+/// A chunk is closed early once its strings reach this size, so that 32-bit offsets always do.
+pub(crate) const FULL_CHUNK_BYTES: usize = 64 << 20;
+
+/// The identity and the version come before a table's own columns.
+pub(crate) const HIDDEN_COLUMNS: usize = 2;
+
+/// The place of a column among those that are stored.
+#[inline]
+pub(crate) fn slot(column: ColumnId) -> usize {
+    match column {
+        ROW_ID => 0,
+        ROW_VERSION => 1,
+        _ => column + HIDDEN_COLUMNS,
+    }
+}
+
+/// Rows whose values can be read one at a time: a chunk or a buffer.
+pub(crate) trait RowSource {
+    fn datum(&self, column: ColumnId, row: usize) -> Datum<'_>;
+
+    fn encoded_column(&self, column: ColumnId) -> Option<&Column>;
+
+    /// The value of a hidden column, which is never NULL.
+    fn int(&self, column: ColumnId, row: usize) -> i64 {
+        let Datum::Int(int) = self.datum(column, row) else {
+            unreachable!("hidden columns hold integers")
+        };
+        int
+    }
+
+    #[inline]
+    fn value(&self, schema: &Schema, column: ColumnId, row: usize) -> Value {
+        Value::from_datum(self.datum(column, row), schema.column_type(column))
+    }
+}
+
+/// Rows in compressed form.
+pub(crate) struct Encoded {
+    pub rows: usize,
+    /// The size of the rows' strings before compression.
+    pub string_bytes: usize,
+    /// By [`slot`].
+    pub columns: Vec<Column>,
+}
+
+impl Encoded {
+    #[inline]
+    pub fn column(&self, column: ColumnId) -> &Column {
+        &self.columns[slot(column)]
+    }
+}
+
+impl RowSource for Encoded {
+    #[inline]
+    fn datum(&self, column: ColumnId, row: usize) -> Datum<'_> {
+        self.column(column).datum(row)
+    }
+
+    fn encoded_column(&self, column: ColumnId) -> Option<&Column> {
+        Some(self.column(column))
+    }
+}
+
+pub(crate) struct Chunk {
+    /// Unique in the engine, and the name of the chunk's file.
+    pub id: u64,
+    /// Ascends along a table's chunks, from the oldest rows to the newest.
+    pub order: u64,
+    pub data: Encoded,
+    pub marks: RwLock<Marks>,
+    /// Set once the chunk's file is on disk.
+    pub file_checksum: OnceLock<u32>,
+}
+
+impl Chunk {
+    pub fn new(id: u64, order: u64, data: Encoded, marks: Marks) -> Self {
+        Self { id, order, data, marks: RwLock::new(marks), file_checksum: OnceLock::new() }
+    }
+}

@@ -1,0 +1,131 @@
+//! A filter, taken apart into what the scan can do on codes and what is left over.
+//!
+//! Each conjunct that compares one column with constants becomes a [`Predicate`], whatever its mix
+//! of `AND`, `OR` and `NOT`, and the predicates on one column become one. An `OR` across columns
+//! becomes a tree of predicates. Neither can fail, so the scan runs them in any order and before it
+//! looks at versions. All else is *residual*: the evaluator runs it, last, on the visible rows that
+//! remain.
+
+mod analysis;
+mod value_set;
+
+use std::sync::Arc;
+
+pub(crate) use self::value_set::{CodeRanges, ValueSet};
+use crate::chunk::{Encoded, RowSource};
+use crate::selection::Selection;
+use crate::{ColumnId, Expr, Result, RingRange, Schema, Value};
+
+/// Keeps the rows whose value in a column is in a set.
+#[derive(Debug)]
+pub(crate) struct Predicate {
+    pub column: ColumnId,
+    pub values: ValueSet,
+}
+
+impl Predicate {
+    #[inline]
+    pub fn holds(&self, source: &impl RowSource, row: usize) -> bool {
+        self.values.contains(source.datum(self.column, row))
+    }
+
+    #[inline]
+    pub fn translate(&self, chunk: &Encoded) -> CodeRanges {
+        self.values.translate(&chunk.column(self.column).dictionary)
+    }
+}
+
+/// Keeps the rows that pass every predicate, and one branch of every disjunction.
+#[derive(Debug, Default)]
+pub(crate) struct Conjunction {
+    pub predicates: Vec<Predicate>,
+    pub disjunctions: Vec<Vec<Conjunction>>,
+}
+
+impl Conjunction {
+    pub fn holds(&self, source: &impl RowSource, row: usize) -> bool {
+        self.predicates.iter().all(|predicate| predicate.holds(source, row))
+            && self
+                .disjunctions
+                .iter()
+                .all(|branches| branches.iter().any(|branch| branch.holds(source, row)))
+    }
+}
+
+struct Residual {
+    expr: Expr,
+    /// Set if the expression reads one column only, so that its outcome follows from the code.
+    only_column: Option<ColumnId>,
+}
+
+pub(crate) struct Filter {
+    pub conjunction: Conjunction,
+    residuals: Vec<Residual>,
+    ring: Option<Vec<RingRange>>,
+    schema: Arc<Schema>,
+}
+
+impl Filter {
+    pub fn new(expr: Option<Expr>, ring: Option<Vec<RingRange>>, schema: &Arc<Schema>) -> Self {
+        let (conjunction, residuals) = analysis::split(expr, schema);
+        let residual = |expr: Expr| Residual { only_column: analysis::only_column(&expr), expr };
+        Self {
+            conjunction,
+            residuals: residuals.into_iter().map(residual).collect(),
+            ring,
+            schema: schema.clone(),
+        }
+    }
+
+    pub fn of(predicate: Predicate, schema: &Arc<Schema>) -> Self {
+        let mut filter = Self::new(None, None, schema);
+        filter.conjunction.predicates.push(predicate);
+        filter
+    }
+
+    /// Finishes the filter on rows that have passed the conjunction and are visible.
+    pub fn apply_residuals(
+        &self,
+        source: &impl RowSource,
+        selection: &mut Selection,
+    ) -> Result<()> {
+        if let Some(ranges) = &self.ring {
+            let mut scratch = Vec::new();
+            selection.retain(|row| {
+                let place = self.schema.place(|column| source.datum(column, row), &mut scratch);
+                ranges.iter().any(|range| range.contains(place))
+            });
+        }
+        // A row that fails stays in, since another conjunct may yet reject it.
+        let mut any_failed = false;
+        for residual in &self.residuals {
+            let mut keep = |row: usize| {
+                self.evaluate(residual, source, row).unwrap_or_else(|_| {
+                    any_failed = true;
+                    true
+                })
+            };
+            match residual.only_column.and_then(|column| source.encoded_column(column)) {
+                Some(column) if selection.len() * 16 >= column.code_count() => {
+                    let mut known = vec![None; column.code_count()];
+                    selection
+                        .retain(|row| *known[column.code(row)].get_or_insert_with(|| keep(row)));
+                }
+                _ => selection.retain(keep),
+            }
+        }
+        if any_failed {
+            for row in selection.rows() {
+                self.residuals
+                    .iter()
+                    .try_for_each(|residual| self.evaluate(residual, source, row).map(drop))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn evaluate(&self, residual: &Residual, source: &impl RowSource, row: usize) -> Result<bool> {
+        let value = residual.expr.evaluate_row(|column| source.value(&self.schema, column, row))?;
+        Ok(matches!(value, Value::Bool(true)))
+    }
+}

@@ -1,0 +1,160 @@
+//! Operations: all that can be asked of the engine.
+//!
+//! A [`Command`] changes state and comes from the log, so its serialized form is a file format:
+//! variants are only ever appended. A [`Read`] skips the log and names a snapshot.
+//!
+//! A filter keeps the rows for which it is true. Its top-level `AND` has no order: a row that any
+//! conjunct rejects raises no error in another. So whether a write fails depends on the rows alone,
+//! never on how a replica happens to store or scan them.
+
+use arrow_array::RecordBatch;
+use serde::{Deserialize, Serialize};
+
+use crate::{AggregateFunction, Expr, Placement, RingRange, Rows, Type};
+
+/// The index of a log entry. It orders all writes, and names the state after that entry.
+pub type Position = u64;
+
+/// The index of a column in its table, or [`ROW_ID`] or [`ROW_VERSION`].
+pub type ColumnId = usize;
+
+/// A hidden `bigint` column: the row's identity, which comes from the log and survives updates.
+pub const ROW_ID: ColumnId = 0xFFFF;
+
+/// A hidden `bigint` column: the position of the write that made this version of the row.
+pub const ROW_VERSION: ColumnId = 0xFFFE;
+
+/// The most rows in one [`Change::Insert`]. A row's identity is its position and index.
+pub const MAX_INSERT_ROWS: usize = 1 << 20;
+
+/// Names a table's rows. An id is never used again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct TableId(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct TransactionId(pub u64);
+
+/// One statement of an open transaction. It sees what the transaction's earlier statements wrote.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Author {
+    pub transaction: TransactionId,
+    pub statement: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Schema {
+    pub types: Vec<Type>,
+    pub placement: Placement,
+}
+
+impl Schema {
+    pub fn column_type(&self, column: ColumnId) -> Type {
+        match column {
+            ROW_ID | ROW_VERSION => Type::Int8,
+            _ => self.types[column],
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Command {
+    CreateTable {
+        table: TableId,
+        schema: Schema,
+    },
+    /// Snapshots taken earlier still read the table.
+    DropTable {
+        table: TableId,
+    },
+    /// With an author the versions written are provisional; without, they commit at once.
+    Write {
+        table: TableId,
+        author: Option<Author>,
+        change: Change,
+    },
+    Commit {
+        transaction: TransactionId,
+    },
+    /// Undoes the transaction's statements from `from_statement` on. Zero ends the transaction.
+    Abort {
+        transaction: TransactionId,
+        from_statement: u32,
+    },
+}
+
+/// A change to one table. If it fails, it has changed nothing.
+///
+/// Values must already have their column's type, length and scale.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Change {
+    Insert(Rows),
+    /// Assignments read the old row, and `returning` the new one.
+    Update {
+        filter: Option<Expr>,
+        assignments: Vec<(ColumnId, Expr)>,
+        returning: Vec<(Expr, Type)>,
+    },
+    Delete {
+        filter: Option<Expr>,
+        returning: Vec<(Expr, Type)>,
+    },
+    /// Ends distinct versions that were read earlier, each replaced by the row at the same index of
+    /// `rows`, or deleted if there are none. Fails with 40001 if one is no longer current.
+    Replace {
+        versions: Vec<RowVersion>,
+        rows: Option<Rows>,
+    },
+}
+
+/// The values of [`ROW_ID`] and [`ROW_VERSION`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct RowVersion {
+    pub id: i64,
+    pub version: i64,
+}
+
+/// The outcome of a command that did not fail.
+#[derive(Debug, Default)]
+pub struct Written {
+    pub rows: u64,
+    pub returning: Vec<RecordBatch>,
+    /// Open transactions that have ended a row which this write matched. Applying never waits: an
+    /// update or delete with an author has then changed the other rows, and any other write nothing.
+    pub blockers: Vec<TransactionId>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Read {
+    pub table: TableId,
+    pub filter: Option<Expr>,
+    /// Only rows that lie in these ranges of the ring, if given.
+    pub ring: Option<Vec<RingRange>>,
+    pub output: Output,
+    /// Keys name columns of the table for [`Output::Rows`], and of the result for groups.
+    pub order: Vec<SortKey>,
+    pub limit: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Output {
+    Rows(Vec<ColumnId>),
+    /// One row for each group: its keys, then its aggregates. With no keys, always one row.
+    Groups {
+        keys: Vec<ColumnId>,
+        aggregates: Vec<Aggregate>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Aggregate {
+    pub function: AggregateFunction,
+    /// `None` for `count(*)`.
+    pub column: Option<ColumnId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct SortKey {
+    pub column: ColumnId,
+    pub descending: bool,
+    pub nulls_first: bool,
+}

@@ -1,0 +1,177 @@
+//! A table's rows: a list of chunks, and a short uncompressed tail for the newest.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use parking_lot::{Mutex, RwLock};
+
+use crate::chunk::{Buffer, Chunk, Encoded};
+use crate::filter::Conjunction;
+use crate::marks::{Edge, Marks, View};
+use crate::selection::Selection;
+use crate::{EngineOptions, Schema, TableId};
+
+/// What all tables of an engine share.
+pub(crate) struct Shared {
+    pub options: EngineOptions,
+    pub next_chunk_id: AtomicU64,
+    /// Held to change any table's layout or marks: while a batch is applied, a compacted chunk is
+    /// put in place, or a checkpoint is cut. Reads never take it.
+    pub write_lock: Mutex<()>,
+}
+
+impl Shared {
+    pub fn new_chunk(&self, order: Option<u64>, data: Encoded, marks: Marks) -> Arc<Chunk> {
+        let id = self.next_chunk_id.fetch_add(1, Ordering::Relaxed);
+        Arc::new(Chunk::new(id, order.unwrap_or(id), data, marks))
+    }
+}
+
+pub(crate) struct Tail {
+    pub rows: Buffer,
+    pub marks: Marks,
+}
+
+impl Tail {
+    /// The rows that pass a conjunction, visible or not.
+    pub fn matches(&self, conjunction: &Conjunction) -> Selection {
+        (0..self.rows.len()).filter(|row| conjunction.holds(&self.rows, *row)).collect()
+    }
+}
+
+/// The chunks and the tail that a table has at some time. A read holds one layout from start to
+/// end. Marks made after a layout is replaced may miss it, but are too new for such a read to see.
+pub(crate) struct Layout {
+    /// From the oldest rows to the newest.
+    pub chunks: Vec<Arc<Chunk>>,
+    /// The same chunks, dealt out to the scan threads.
+    pub segments: Vec<Arc<[Arc<Chunk>]>>,
+    /// The row versions in all chunks.
+    pub chunked_rows: usize,
+    pub tail: Arc<RwLock<Tail>>,
+}
+
+impl Layout {
+    fn new(chunks: Vec<Arc<Chunk>>, tail: Arc<RwLock<Tail>>, scan_threads: usize) -> Arc<Self> {
+        // Each chunk goes to the smallest segment so far, so a new chunk moves no older one.
+        let mut segments = vec![(0, Vec::new()); scan_threads];
+        for chunk in &chunks {
+            let (rows, segment) =
+                segments.iter_mut().min_by_key(|(rows, _)| *rows).expect("there is a scan thread");
+            *rows += chunk.data.rows;
+            segment.push(chunk.clone());
+        }
+        let chunked_rows = segments.iter().map(|(rows, _)| rows).sum();
+        let segments = segments.into_iter().map(|(_, segment)| segment.into()).collect();
+        Arc::new(Self { chunks, segments, chunked_rows, tail })
+    }
+}
+
+/// All methods that change it need [`Shared::write_lock`].
+pub(crate) struct Table {
+    pub id: TableId,
+    pub schema: Arc<Schema>,
+    pub shared: Arc<Shared>,
+    layout: RwLock<Arc<Layout>>,
+    awaits_compaction: AtomicBool,
+}
+
+impl Table {
+    pub fn new(id: TableId, schema: Schema, chunks: Vec<Arc<Chunk>>, shared: Arc<Shared>) -> Self {
+        let layout =
+            RwLock::new(Layout::new(chunks, empty_tail(&schema), shared.options.scan_threads));
+        Self {
+            id,
+            schema: Arc::new(schema),
+            shared,
+            layout,
+            awaits_compaction: AtomicBool::new(false),
+        }
+    }
+
+    pub fn layout(&self) -> Arc<Layout> {
+        self.layout.read().clone()
+    }
+
+    /// Adds the row versions that one write made: whole chunks of them, and then the rest.
+    pub fn append(&self, writer: View, full: Vec<Encoded>, rest: &Buffer) {
+        if full.is_empty() && rest.len() < self.shared.options.tail_rows {
+            return self.append_to_tail(writer, rest);
+        }
+        self.seal_tail();
+        let layout = self.layout();
+        let chunks = full.into_iter().chain((rest.len() > 0).then(|| rest.encode())).map(|data| {
+            let mut marks = Marks::default();
+            marks.record(writer, Edge::Begin, Selection::range(0..data.rows));
+            self.shared.new_chunk(None, data, marks)
+        });
+        self.set_layout(layout.chunks.iter().cloned().chain(chunks).collect(), layout.tail.clone());
+    }
+
+    fn append_to_tail(&self, writer: View, rows: &Buffer) {
+        if rows.len() == 0 {
+            return;
+        }
+        let layout = self.layout();
+        let mut tail = layout.tail.write();
+        let first = tail.rows.len();
+        tail.rows.append(rows);
+        tail.marks.record(writer, Edge::Begin, Selection::range(first..first + rows.len()));
+        let is_full = tail.rows.is_full(self.shared.options.tail_rows);
+        drop(tail);
+        if is_full {
+            self.seal_tail();
+        }
+    }
+
+    /// Makes a chunk of the tail, if it has any rows.
+    pub fn seal_tail(&self) {
+        let layout = self.layout();
+        let tail = layout.tail.read();
+        if tail.rows.len() > 0 {
+            let chunk = self.shared.new_chunk(None, tail.rows.encode(), tail.marks.clone());
+            self.set_layout(
+                layout.chunks.iter().cloned().chain([chunk]).collect(),
+                empty_tail(&self.schema),
+            );
+        }
+    }
+
+    /// Puts a compacted chunk, or nothing, in the place of neighbouring chunks.
+    pub fn replace_chunks(&self, old: &[Arc<Chunk>], new: Option<Arc<Chunk>>) {
+        let layout = self.layout();
+        let mut chunks = layout.chunks.clone();
+        let first = chunks
+            .iter()
+            .position(|chunk| chunk.id == old[0].id)
+            .expect("one compaction runs at a time");
+        chunks.splice(first..first + old.len(), new);
+        self.set_layout(chunks, layout.tail.clone());
+    }
+
+    pub fn for_each_marks(&self, mut change: impl FnMut(&mut Marks)) {
+        let layout = self.layout();
+        layout.chunks.iter().for_each(|chunk| change(&mut chunk.marks.write()));
+        change(&mut layout.tail.write().marks);
+    }
+
+    /// Whether this is the first request since [`Self::take_compaction_request`]. It needs no lock.
+    pub fn ask_for_compaction(&self) -> bool {
+        !self.awaits_compaction.swap(true, Ordering::AcqRel)
+    }
+
+    pub fn take_compaction_request(&self) {
+        self.awaits_compaction.swap(false, Ordering::AcqRel);
+    }
+
+    fn set_layout(&self, chunks: Vec<Arc<Chunk>>, tail: Arc<RwLock<Tail>>) {
+        let layout = Layout::new(chunks, tail, self.shared.options.scan_threads);
+        let old = std::mem::replace(&mut *self.layout.write(), layout);
+        // Freeing chunks takes time, so it happens outside the lock that every read takes.
+        drop(old);
+    }
+}
+
+fn empty_tail(schema: &Schema) -> Arc<RwLock<Tail>> {
+    Arc::new(RwLock::new(Tail { rows: Buffer::new(schema), marks: Marks::default() }))
+}
