@@ -1,0 +1,243 @@
+//! One run of the benchmark.
+//!
+//! The systems take turns: each is started, loaded, checked, timed and stopped before the next
+//! starts, so none runs in the background of another. A peer goes first, so that Crescando's
+//! answers are compared before it is timed. The mixes that change the table go last.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::ValueEnum;
+use tokio::process::Command;
+
+use crate::answers::{Answers, count_rows};
+use crate::load::{Measurement, Trial};
+use crate::report::{Outcome, Report};
+use crate::systems::{Instance, Programs, System, output_of, temporary_directory};
+use crate::ticket::{Mix, Statements, Stream};
+use crate::{TableFlags, TrialFlags, machine, parse_connections};
+
+/// The window of each trial of the search for a connection count, as a share of the final one's.
+const SEARCH_WINDOW_SHARE: f64 = 0.15;
+/// More connections mean more latency, so they must give this many times the throughput.
+const WORTHWHILE_GAIN: f64 = 1.03;
+/// The search ends once throughput has fallen to this share of the best, which noise does not do.
+const CLEAR_LOSS: f64 = 0.75;
+
+#[derive(clap::Args)]
+pub struct Flags {
+    #[command(flatten)]
+    table: TableFlags,
+    #[command(flatten)]
+    trial: TrialFlags,
+    /// The mixes to time, separated by commas [default: all]
+    #[arg(long, value_delimiter = ',')]
+    mixes: Vec<Mix>,
+    /// The systems to time, separated by commas [default: all]
+    #[arg(long, value_delimiter = ',')]
+    systems: Vec<System>,
+    /// The connection counts to choose among, separated by commas [default: four for each system]
+    #[arg(long, value_delimiter = ',', value_parser = parse_connections)]
+    connections: Vec<usize>,
+    /// Overrides one of PostgreSQL's settings; may be repeated
+    #[arg(long = "postgres-setting", value_name = "NAME=VALUE")]
+    postgres_settings: Vec<String>,
+    #[command(flatten)]
+    programs: Programs,
+}
+
+pub async fn run(flags: Flags) -> Result<Report> {
+    let mut systems = sorted_or(&flags.systems, System::value_variants());
+    if let [System::Crescando, _, ..] = systems[..] {
+        systems.swap(0, 1);
+    }
+    let mut versions = Vec::new();
+    for system in &systems {
+        versions.push(system.version(&flags.programs).await?);
+    }
+
+    let ticket = flags.table.ticket();
+    let directory = temporary_directory()?;
+    let hardware = machine::describe(directory.path()).await?;
+    let csv = directory.path().join("ticket.csv");
+    eprintln!("Generating {} rows", ticket.rows);
+    ticket.write_csv(tokio::fs::File::create(&csv).await?).await.context("cannot write the CSV")?;
+
+    let mixes = sorted_or(&flags.mixes, Mix::value_variants());
+    let mut answers = Answers::default();
+    let mut outcomes = Vec::new();
+    for (system, version) in systems.into_iter().zip(versions) {
+        eprintln!("{system} ({version})");
+        let mut turn = Turn {
+            flags: &flags,
+            system,
+            instance: system.start(&flags.programs, ticket.rows, &flags.postgres_settings).await?,
+            statements: Statements::new(ticket),
+            rows: ticket.rows as i64,
+        };
+        let outcome = turn.take(version, &csv, &mixes, &mut answers).await;
+        outcomes.push(outcome.map_err(|error| {
+            anyhow!("{system}: {error:#}\nIts log ends:\n{}", turn.instance.process().log_tail())
+        })?);
+    }
+    outcomes.sort_by_key(|outcome| outcome.system);
+    Ok(Report {
+        ticket,
+        window: flags.trial.seconds,
+        write_rate: flags.trial.write_rate,
+        hardware,
+        statements_checked: answers.statements(),
+        mixes,
+        outcomes,
+    })
+}
+
+/// One system's part of the run.
+struct Turn<'a> {
+    flags: &'a Flags,
+    system: System,
+    instance: Instance,
+    statements: Statements,
+    /// The rows that the table must have, by the writes acknowledged so far.
+    rows: i64,
+}
+
+impl Turn<'_> {
+    async fn take(
+        &mut self,
+        version: String,
+        csv: &Path,
+        mixes: &[Mix],
+        answers: &mut Answers,
+    ) -> Result<Outcome> {
+        let system = self.system;
+        flush_file_system(csv).await?;
+        let started = Instant::now();
+        self.instance.load(csv).await?;
+        let copy = started.elapsed();
+        for sql in system.preparation() {
+            self.instance.query(&sql).await?;
+        }
+        let preparation = started.elapsed() - copy;
+        eprintln!("  copied in {copy:.1?}, prepared in {preparation:.1?}");
+        flush_file_system(csv).await?;
+        self.check_row_count().await?;
+
+        let mut streams: Vec<Stream> = mixes.iter().map(|mix| mix.stream()).collect();
+        streams.sort_unstable();
+        streams.dedup();
+        for stream in streams.into_iter().filter(|&stream| stream != Stream::Writes) {
+            answers.check_reads(system, &mut self.instance, &mut self.statements, stream).await?;
+        }
+        let memory_bytes = self.instance.process().memory_bytes()?;
+
+        let first_to_write = mixes.iter().find(|mix| mix.changes_the_table());
+        let mut measurements = Vec::new();
+        for mix in mixes {
+            if Some(mix) == first_to_write {
+                let ticket = self.flags.table.ticket();
+                answers
+                    .check_writes(system, &mut self.instance, &mut self.statements, ticket)
+                    .await?;
+                self.rows = count_rows(&mut self.instance).await?;
+            }
+            let connections = self.best_connections(*mix).await?;
+            let measurement = self.trial(*mix, connections, self.flags.trial.seconds).await?;
+            eprintln!("  {mix:9} timed {measurement}");
+            measurements.push(measurement);
+            self.check_row_count().await?;
+        }
+        let rows_left = self.rows;
+        Ok(Outcome { system, version, copy, preparation, memory_bytes, rows_left, measurements })
+    }
+
+    async fn best_connections(&mut self, mix: Mix) -> Result<usize> {
+        let counts = sorted_or(&self.flags.connections, &self.system.connection_counts());
+        if let [only] = counts[..] {
+            return Ok(only);
+        }
+        let window = self.flags.trial.seconds.mul_f64(SEARCH_WINDOW_SHARE);
+        let mut best: Option<Measurement> = None;
+        for connections in counts {
+            let next = self.trial(mix, connections, window).await?;
+            eprintln!("  {mix:9} tried {next}");
+            match &best {
+                Some(best) if is_clearly_worse(&next, best) => break,
+                Some(best) if !is_better(&next, best) => {}
+                _ => best = Some(next),
+            }
+        }
+        Ok(best.expect("there is a count to try").connections)
+    }
+
+    async fn trial(
+        &mut self,
+        mix: Mix,
+        connections: usize,
+        window: Duration,
+    ) -> Result<Measurement> {
+        let trial = Trial { mix, connections, window, write_rate: self.flags.trial.write_rate };
+        let samples = self.instance.drive(&trial, &mut self.statements).await?;
+        self.rows += samples.rows_added;
+        Ok(trial.measure(samples))
+    }
+
+    async fn check_row_count(&mut self) -> Result<()> {
+        let found = count_rows(&mut self.instance).await?;
+        ensure!(found == self.rows, "the table has {found} rows, but should have {}", self.rows);
+        Ok(())
+    }
+}
+
+/// Keeping up with the paced writes comes first, and throughput second.
+fn is_better(next: &Measurement, best: &Measurement) -> bool {
+    (next.kept_up(), next.closed.per_second)
+        > (best.kept_up(), best.closed.per_second * WORTHWHILE_GAIN)
+}
+
+fn is_clearly_worse(next: &Measurement, best: &Measurement) -> bool {
+    best.kept_up() && next.closed.per_second < best.closed.per_second * CLEAR_LOSS
+}
+
+/// Writes out what earlier steps left in the kernel's cache, which would otherwise compete with
+/// what is timed next.
+async fn flush_file_system(file: &Path) -> Result<()> {
+    output_of(Command::new("sync").arg("--file-system").arg(file)).await.map(drop)
+}
+
+/// The chosen items in order and once each, or `default` if none was chosen.
+fn sorted_or<T: Copy + Ord>(chosen: &[T], default: &[T]) -> Vec<T> {
+    let mut items = if chosen.is_empty() { default } else { chosen }.to_vec();
+    items.sort_unstable();
+    items.dedup();
+    items
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::load::Samples;
+
+    fn mixed(reads: usize, writes: usize) -> Measurement {
+        let window = Duration::from_secs(1);
+        let trial = Trial { mix: Mix::Mixed, connections: 1, window, write_rate: 1_000 };
+        let (closed_micros, paced_micros) = (vec![1; reads], vec![1; writes]);
+        trial.measure(Samples { closed_micros, paced_micros, rows_added: 0 })
+    }
+
+    #[test]
+    fn the_search_prefers_keeping_up_and_then_a_real_gain() {
+        assert!(is_better(&mixed(100, 1_000), &mixed(900, 500)));
+        assert!(!is_better(&mixed(900, 500), &mixed(100, 1_000)));
+        assert!(is_better(&mixed(110, 1_000), &mixed(100, 1_000)));
+        assert!(!is_better(&mixed(101, 1_000), &mixed(100, 1_000)));
+    }
+
+    #[test]
+    fn the_search_goes_on_until_the_writes_keep_up() {
+        assert!(is_clearly_worse(&mixed(50, 1_000), &mixed(100, 1_000)));
+        assert!(!is_clearly_worse(&mixed(90, 1_000), &mixed(100, 1_000)));
+        assert!(!is_clearly_worse(&mixed(50, 1_000), &mixed(100, 500)));
+    }
+}

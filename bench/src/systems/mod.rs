@@ -1,0 +1,204 @@
+//! The systems that are measured: how each is started, tuned and loaded.
+//!
+//! Every one commits durably, to a temporary directory on the same file system. The peers get what
+//! a careful administrator would give a table that fits in memory, and are spared checkpoints
+//! while they are timed.
+
+mod duckdb;
+mod process;
+mod python;
+mod server;
+mod session;
+
+use std::fmt;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+use tokio::process::Command;
+
+use duckdb::DuckDb;
+use process::Process;
+pub use process::{output_of, proc_number, temporary_directory};
+pub use python::python_with;
+pub use server::{Programs, Server};
+pub use session::Session;
+
+use crate::load::{self, Samples, Trial};
+use crate::machine::{cores, memory_bytes};
+use crate::ticket::{COLUMNS, Statements, create_table};
+
+/// The most closed-loop connections: with the writers', they fit the usual 1,024 open files.
+pub const MAX_CONNECTIONS: usize = 512;
+
+/// Room in PostgreSQL's cache for a row and its 48 index entries, and for their later versions.
+const POSTGRES_BYTES_PER_ROW: u64 = 1_024;
+const POSTGRES_SPARE_BYTES: u64 = 256 << 20;
+
+/// Values as PostgreSQL prints them, with `None` for NULL.
+pub type Row = Vec<Option<String>>;
+/// A query's rows. A write's answer is one row that holds its count.
+pub type Answer = Vec<Row>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub enum System {
+    Crescando,
+    /// PostgreSQL with indexes on (productid, dateout) and (rloc)
+    Postgres,
+    /// PostgreSQL with those two, and an index on every other column
+    PostgresIndexed,
+    /// DuckDB in process, with an index on rloc
+    Duckdb,
+}
+
+impl fmt::Display for System {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            System::Crescando => "Crescando",
+            System::Postgres => "PostgreSQL, two indexes",
+            System::PostgresIndexed => "PostgreSQL, every column indexed",
+            System::Duckdb => "DuckDB",
+        })
+    }
+}
+
+impl System {
+    /// The numbers of connections worth trying, rising. A shared scan gains from long queues; the
+    /// others need only enough to fill the cores and to share a flush of the log.
+    pub fn connection_counts(self) -> Vec<usize> {
+        let cores = cores();
+        let counts = match self {
+            System::Crescando => [16, 64, 256, 512],
+            System::Postgres | System::PostgresIndexed => [1, 2, 8, 32].map(|each| each * cores),
+            System::Duckdb => [1, cores, 2 * cores, 8 * cores],
+        };
+        let mut counts = counts.map(|count| count.min(MAX_CONNECTIONS)).to_vec();
+        counts.dedup();
+        counts
+    }
+
+    /// Installs or finds the system, and returns its version. A run does this for every system
+    /// first, so that it does not fail minutes later for want of one.
+    pub async fn version(self, programs: &Programs) -> Result<String> {
+        let mut command = match self {
+            System::Crescando => Command::new(programs.crescando()?),
+            System::Postgres | System::PostgresIndexed => {
+                Command::new(programs.postgres("postgres")?)
+            }
+            System::Duckdb => {
+                let mut python = Command::new(python_with("duckdb").await?);
+                python.args(["-I", "-c", "import duckdb; print(duckdb.__version__)"]);
+                return output_of(&mut python).await;
+            }
+        };
+        let line = output_of(command.arg("--version")).await?;
+        let number = line.split(' ').find(|word| word.starts_with(|c: char| c.is_ascii_digit()));
+        Ok(number.with_context(|| format!("no version in {line:?}"))?.to_owned())
+    }
+
+    /// Starts the system for a table of `rows` rows. `overrides` are settings for PostgreSQL.
+    pub async fn start(
+        self,
+        programs: &Programs,
+        rows: u64,
+        overrides: &[String],
+    ) -> Result<Instance> {
+        let server = match self {
+            System::Crescando => Server::crescando(programs).await?,
+            System::Postgres | System::PostgresIndexed => {
+                let settings = [&postgres_settings(rows)?, overrides].concat();
+                Server::postgres(programs, &settings).await?
+            }
+            System::Duckdb => {
+                return Ok(Instance::DuckDb(DuckDb::start(&python_with("duckdb").await?)?));
+            }
+        };
+        Ok(Instance::Server(Session::open(&server.endpoint).await?, server))
+    }
+
+    /// The statements that make a freshly copied table ready to be timed.
+    pub fn preparation(self) -> Vec<String> {
+        let index = |columns: &str| format!("CREATE INDEX ON ticket ({columns})");
+        let indexes = match self {
+            System::Crescando => return Vec::new(),
+            System::Duckdb => {
+                let steps = [
+                    "CREATE INDEX by_rloc ON ticket (rloc)",
+                    "CHECKPOINT",
+                    "SET checkpoint_threshold = '16GB'",
+                ];
+                return steps.map(str::to_owned).to_vec();
+            }
+            System::Postgres => vec![index("rloc")],
+            System::PostgresIndexed => COLUMNS.iter().map(|column| index(column.name)).collect(),
+        };
+        let rest = [
+            &index("productid, dateout"),
+            "VACUUM ANALYZE ticket",
+            // Loads and large scans bypass the cache, so the table would enter it only slowly.
+            "CREATE EXTENSION pg_prewarm",
+            "SELECT pg_prewarm(oid) FROM pg_class WHERE relname LIKE 'ticket%'",
+        ];
+        indexes.into_iter().chain(rest.map(str::to_owned)).collect()
+    }
+}
+
+fn postgres_settings(rows: u64) -> Result<Vec<String>> {
+    let wanted_bytes = rows * POSTGRES_BYTES_PER_ROW + POSTGRES_SPARE_BYTES;
+    let cache_megabytes = wanted_bytes.min(memory_bytes()? / 3 * 2) >> 20;
+    let settings = [
+        &format!("shared_buffers={cache_megabytes}MB"),
+        "jit=off",
+        "work_mem=64MB",
+        "maintenance_work_mem=512MB",
+        "max_connections=800",
+        // After a checkpoint, the first write to each page logs the whole page. A short run would
+        // see only that worst stretch, so no checkpoint falls between the load and the end.
+        "checkpoint_timeout=1d",
+        "max_wal_size=32GB",
+    ];
+    Ok(settings.map(str::to_owned).to_vec())
+}
+
+/// A running system. Dropping it stops it and removes its data.
+pub enum Instance {
+    Server(Session, Server),
+    DuckDb(DuckDb),
+}
+
+impl Instance {
+    pub async fn query(&mut self, sql: &str) -> Result<Answer> {
+        let answer = match self {
+            Instance::Server(session, _) => session.query(sql).await,
+            Instance::DuckDb(duckdb) => duckdb.query(sql).await,
+        };
+        answer.with_context(|| format!("in {sql}"))
+    }
+
+    /// Creates the table and fills it from a file of `Ticket::write_csv`.
+    pub async fn load(&mut self, csv: &Path) -> Result<()> {
+        self.query(&create_table()).await?;
+        match self {
+            Instance::Server(session, _) => session.copy_ticket(csv).await.context("in COPY"),
+            Instance::DuckDb(_) => {
+                let path = csv.to_str().context("the path is not UTF-8")?.replace('\'', "''");
+                let copy = format!("COPY ticket FROM '{path}' (FORMAT csv, HEADER false)");
+                self.query(&copy).await.map(drop)
+            }
+        }
+    }
+
+    pub async fn drive(&mut self, trial: &Trial, statements: &mut Statements) -> Result<Samples> {
+        match self {
+            Instance::Server(_, server) => load::drive(&server.endpoint, trial, statements).await,
+            Instance::DuckDb(duckdb) => duckdb.drive(trial, statements).await,
+        }
+    }
+
+    pub fn process(&self) -> &Process {
+        match self {
+            Instance::Server(_, server) => &server.process,
+            Instance::DuckDb(duckdb) => &duckdb.process,
+        }
+    }
+}
