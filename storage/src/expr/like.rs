@@ -2,7 +2,10 @@
 //!
 //! The matcher walks text and pattern together. On a mismatch it goes back only to the latest `%`
 //! and lets that take one more character: whatever an earlier `%` could gain by taking more, the
-//! latest can take instead. So the time is at worst the product of the two lengths.
+//! latest can take instead. So the time is at worst the product of the two lengths. The usual
+//! pattern, whose only wildcard is `%`, is matched by substring search in linear time.
+
+use memchr::memmem;
 
 use super::operators::mismatch;
 use crate::{Error, Result, SqlState, Value};
@@ -41,9 +44,27 @@ pub fn like_prefix(pattern: &str, escape: Option<char>) -> (String, LikeRest) {
 pub fn like(text: &str, pattern: &str, escape: Option<char>, ignore_case: bool) -> Result<bool> {
     if ignore_case {
         matches(text.chars(), pattern.chars(), escape, |a, b| a == b || lower(a) == lower(b))
-    } else {
+    } else if pattern.chars().any(|c| c == '_' || Some(c) == escape) {
         matches(text.chars(), pattern.chars(), escape, |a, b| a == b)
+    } else {
+        Ok(matches_pieces(text, pattern))
     }
+}
+
+/// Matches a pattern that is only pieces of text with `%` between them.
+fn matches_pieces(text: &str, pattern: &str) -> bool {
+    let mut pieces = pattern.as_bytes().split(|&byte| byte == b'%');
+    let (Some(first), Some(last)) = (pieces.next(), pieces.next_back()) else {
+        return text == pattern;
+    };
+    let middle = text.as_bytes().strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
+    middle
+        .and_then(|middle| {
+            pieces.try_fold(middle, |rest, piece| {
+                Some(&rest[memmem::find(rest, piece)? + piece.len()..])
+            })
+        })
+        .is_some()
 }
 
 pub(super) fn apply(

@@ -67,7 +67,7 @@ fn moment(text: &str) -> Parsed<Moment> {
     let mut fields = Fields::read(text, false)?;
     let (days, micros) = (fields.days()?, fields.micros()?);
     match (fields.special.take(), days) {
-        (Some(special), None) => Ok(special),
+        (Some(special), None) if micros.is_none() => Ok(special),
         (None, Some(days)) => {
             Ok(Moment::At { days, micros: micros.unwrap_or(0), zone: fields.zone })
         }
@@ -77,7 +77,10 @@ fn moment(text: &str) -> Parsed<Moment> {
 
 fn time_of_day(text: &str) -> Parsed<i64> {
     let fields = Fields::read(text, true)?;
-    fields.days()?;
+    // The zone is dropped, yet PostgreSQL insists that it have a definite offset.
+    if fields.days()?.is_none() && fields.zone.as_ref().is_some_and(Zone::has_changes) {
+        return Err(Fault::Syntax);
+    }
     match fields.micros()? {
         Some(micros) if micros > MICROS_PER_DAY => Err(Fault::FieldRange),
         Some(micros) if fields.special.is_none() => Ok(micros),
@@ -243,7 +246,11 @@ impl Fields {
             self.named_month = true;
         }
         parts.filter(|part| !is_name(part)).try_for_each(|digits| self.date_field(digits))?;
-        if self.has_date() && self.clock.is_none() { Ok(()) } else { Err(Fault::Syntax) }
+        if self.has_date() && self.clock.is_none() && self.weekday.is_none() {
+            Ok(())
+        } else {
+            Err(Fault::Syntax)
+        }
     }
 
     fn number(&mut self, text: &str) -> Parsed<()> {

@@ -219,13 +219,16 @@ impl Half {
                 Err(Fault::FieldRange)
             }
         };
+        let digits = text.trim_start_matches('-').bytes().take_while(u8::is_ascii_digit).count();
         if text.is_empty() || text.ends_with(|letter| unit_of(letter).is_some()) {
             let letters = text.chars().filter_map(unit_of);
             text.split(|letter| unit_of(letter).is_some())
                 .zip(letters)
                 .try_for_each(|(number, unit)| add(number, unit))
-        } else if text.len() == self.packed_digits && text.bytes().all(|byte| byte.is_ascii_digit())
-        {
+        } else if digits == self.packed_digits {
+            if text.len() != digits {
+                return Err(Fault::Syntax);
+            }
             let (first, rest) = text.split_at(text.len() - 4);
             [first, &rest[..2], &rest[2..]]
                 .into_iter()

@@ -5,8 +5,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use jiff::Timestamp;
 use jiff::tz::{AmbiguousOffset, TimeZone};
+use jiff::{SignedDuration, Timestamp};
 
 use super::calendar::{
     DAYS_PER_CYCLE, MICROS_PER_DAY, MICROS_PER_SECOND, UNIX_EPOCH_DAYS, checked_timestamp,
@@ -69,6 +69,8 @@ enum Rules {
     /// Seconds east of Greenwich.
     Fixed(i32),
     Changing(TimeZone),
+    /// What the name, an abbreviation, last meant in this zone. So it ignores summer time.
+    Abbreviation(TimeZone),
 }
 
 impl Zone {
@@ -127,7 +129,8 @@ impl Zone {
                 Some(Zone::new(text.to_ascii_uppercase(), Rules::Fixed(minutes * 60)))
             }
             None => {
-                Zone::from_name(CHANGING_ABBREVIATIONS.iter().find(|(name, _)| matches(name))?.1)
+                let (name, zone) = CHANGING_ABBREVIATIONS.iter().find(|(name, _)| matches(name))?;
+                Some(Zone::new((*name).to_owned(), Rules::Abbreviation(TimeZone::get(zone).ok()?)))
             }
         }
     }
@@ -167,13 +170,29 @@ impl Zone {
         match self.rules() {
             Rules::Fixed(seconds) => *seconds,
             Rules::Changing(zone) => zone.to_offset(within_library_range(split(utc))).seconds(),
+            Rules::Abbreviation(zone) => self.meaning(zone, utc),
         }
+    }
+
+    /// The offset of this abbreviation at its last use up to an instant, or else at its first use.
+    /// If the database knows it by no letters, that is the zone's own offset.
+    fn meaning(&self, zone: &TimeZone, utc: i64) -> i32 {
+        let at = within_library_range(split(utc));
+        let mut changes =
+            zone.preceding(at + SignedDuration::from_secs(1)).chain(zone.following(at));
+        let used = changes.find(|change| change.abbreviation() == self.name());
+        used.map_or_else(|| zone.to_offset(at), |change| change.offset()).seconds()
+    }
+
+    /// Whether this is a place whose clocks have ever changed.
+    pub(super) fn has_changes(&self) -> bool {
+        matches!(self.rules(), Rules::Changing(zone) if zone.following(Timestamp::MIN).next().is_some())
     }
 
     /// The abbreviation in use at a finite instant, such as `CEST`.
     pub fn abbreviation_at(&self, utc: i64) -> String {
         match self.rules() {
-            Rules::Fixed(_) => {
+            Rules::Fixed(_) | Rules::Abbreviation(_) => {
                 split_posix_name(self.name()).map_or("", |(name, _)| name).to_owned()
             }
             Rules::Changing(zone) => {
@@ -207,21 +226,26 @@ impl Zone {
     /// As [`Zone::to_utc`], for a date and a time of day.
     #[inline]
     pub(super) fn instant(&self, days: i64, micros: i64) -> Result<i64> {
-        let offset = match self.rules() {
-            Rules::Fixed(seconds) => *seconds,
-            Rules::Changing(zone) => {
-                let local = TimeZone::UTC.to_datetime(within_library_range((days, micros)));
-                match zone.to_ambiguous_timestamp(local).offset() {
-                    AmbiguousOffset::Unambiguous { offset }
-                    | AmbiguousOffset::Gap { before: offset, .. }
-                    | AmbiguousOffset::Fold { after: offset, .. } => offset.seconds(),
-                }
-            }
+        let at = |offset: i32| {
+            let micros = micros - i64::from(offset) * MICROS_PER_SECOND;
+            checked_timestamp(i128::from(days) * i128::from(MICROS_PER_DAY) + i128::from(micros))
         };
-        checked_timestamp(
-            i128::from(days) * i128::from(MICROS_PER_DAY)
-                + i128::from(micros - i64::from(offset) * MICROS_PER_SECOND),
-        )
+        match self.rules() {
+            Rules::Fixed(seconds) => at(*seconds),
+            Rules::Changing(zone) => at(local_offset(zone, days, micros)),
+            Rules::Abbreviation(zone) => {
+                at(self.meaning(zone, at(local_offset(zone, days, micros))?))
+            }
+        }
+    }
+}
+
+fn local_offset(zone: &TimeZone, days: i64, micros: i64) -> i32 {
+    let local = TimeZone::UTC.to_datetime(within_library_range((days, micros)));
+    match zone.to_ambiguous_timestamp(local).offset() {
+        AmbiguousOffset::Unambiguous { offset }
+        | AmbiguousOffset::Gap { before: offset, .. }
+        | AmbiguousOffset::Fold { after: offset, .. } => offset.seconds(),
     }
 }
 
