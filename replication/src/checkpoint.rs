@@ -1,0 +1,172 @@
+//! Checkpoints, and the back-pressure that keeps the log bounded.
+//!
+//! The *backlog* is what a restart would replay. When it reaches its threshold, the engine is cut
+//! between two batches and the cut is written in the background, in an order that is safe to
+//! interrupt anywhere: new chunks, then the checkpoint file (atomically), and only then the removal
+//! of old chunks and of the log that is covered.
+//!
+//! If writes outrun checkpoints, they wait once the backlog is [`FULL_FACTOR`] times the threshold.
+//! If checkpoints fail, nothing is removed; they are tried again, and a full log refuses writes.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use openraft::Raft;
+use tokio::sync::{mpsc, oneshot, watch};
+
+use crate::delivery::{Captured, Delivery};
+use crate::directory::{Checkpoint, Directory};
+use crate::raft::{LogId, Progress, Types};
+use crate::router::Router;
+use crate::{Cut, Engine, Error};
+
+/// A small message can take a whole scan to replay, so their number starts a checkpoint too.
+const CHECKPOINT_MESSAGES: u64 = 50_000;
+const FULL_FACTOR: u64 = 4;
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+
+/// An amount of messages, counted from the checkpoint at which the node started.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Volume {
+    bytes: u64,
+    messages: u64,
+}
+
+impl Volume {
+    /// About what the log adds to a message: its record's header, its ids and a seal.
+    const OVERHEAD_BYTES: u64 = 40;
+
+    pub fn add(&mut self, message: &[u8]) {
+        self.bytes += message.len() as u64 + Self::OVERHEAD_BYTES;
+        self.messages += 1;
+    }
+}
+
+#[derive(Default)]
+struct Level {
+    threshold_bytes: u64,
+    applied: Volume,
+    covered: Volume,
+    /// Why the last checkpoint failed, if it did.
+    failure: Option<String>,
+}
+
+impl Level {
+    /// The backlog as a whole multiple of the threshold.
+    fn multiple(&self) -> u64 {
+        let bytes = (self.applied.bytes - self.covered.bytes) / self.threshold_bytes.max(1);
+        bytes.max((self.applied.messages - self.covered.messages) / CHECKPOINT_MESSAGES)
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Backlog(watch::Sender<Level>);
+
+impl Backlog {
+    pub fn new(threshold_bytes: u64) -> Self {
+        Self(watch::Sender::new(Level { threshold_bytes, ..Level::default() }))
+    }
+
+    pub fn applied(&self, volume: Volume) {
+        self.0.send_if_modified(|level| {
+            let before = level.multiple();
+            level.applied = volume;
+            level.multiple() != before
+        });
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.0.borrow().multiple() >= FULL_FACTOR
+    }
+
+    /// Waits until the log has room, unless none is to be expected.
+    pub async fn room(&self) -> Result<(), Error> {
+        let has_room = |level: &Level| level.multiple() < FULL_FACTOR;
+        let mut receiver = self.0.subscribe();
+        let level = receiver.wait_for(|level| has_room(level) || level.failure.is_some()).await;
+        let level = level.expect("this holds a sender");
+        match &level.failure {
+            Some(cause) if !has_room(&level) => Err(Error::LogFull { cause: cause.clone() }),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Asks for a checkpoint. The answer is the cause of its failure, if it fails.
+pub(crate) type Request = oneshot::Sender<Option<String>>;
+
+pub(crate) struct Checkpointer<E: Engine> {
+    pub raft: Raft<Types, Router<E>>,
+    pub delivery: Delivery<E>,
+    pub directory: Option<Arc<Directory>>,
+    pub backlog: Backlog,
+}
+
+impl<E: Engine> Checkpointer<E> {
+    /// Takes one checkpoint at a time. An error is one that stops the node.
+    pub async fn run(self, mut requests: mpsc::Receiver<Request>) -> io::Result<()> {
+        let mut levels = self.backlog.0.subscribe();
+        let mut has_failed = false;
+        loop {
+            let due = async {
+                if has_failed {
+                    tokio::time::sleep(RETRY_DELAY).await;
+                }
+                drop(levels.wait_for(|level| level.multiple() > 0).await);
+            };
+            let mut waiting = Vec::new();
+            tokio::select! {
+                Some(request) = requests.recv() => waiting.push(request),
+                () = due => {}
+            }
+            waiting.extend(std::iter::from_fn(|| requests.try_recv().ok()));
+            let failure = self.checkpoint().await?;
+            has_failed = failure.is_some();
+            for request in waiting {
+                let _ = request.send(failure.clone());
+            }
+        }
+    }
+
+    async fn checkpoint(&self) -> io::Result<Option<String>> {
+        let Captured { cut, progress, volume } = self.delivery.cut().await?;
+        let (last, directory) = (progress.last_log_id, self.directory.clone());
+        let task = move || directory.map_or(Ok(()), |directory| save(&directory, cut, progress));
+        if let Err(error) = tokio::task::spawn_blocking(task).await? {
+            tracing::error!("could not write a checkpoint: {error}");
+            self.backlog.0.send_modify(|level| level.failure = Some(error.to_string()));
+            return Ok(Some(error.to_string()));
+        }
+        self.purge(last.expect("a node that has started has entries")).await?;
+        self.backlog.0.send_modify(|level| (level.covered, level.failure) = (volume, None));
+        Ok(None)
+    }
+
+    /// Raft purges only what its own snapshot covers, so that is brought up to date first.
+    async fn purge(&self, last: LogId) -> io::Result<()> {
+        let (raft, target) = (&self.raft, Some(last));
+        let mut snapshot = raft.watch_snapshot_progress();
+        // Raft ignores a trigger while it builds a snapshot, so none may be left running.
+        if snapshot.get() < target {
+            raft.watch_apply_progress().wait_until_ge(&target).await.map_err(io::Error::other)?;
+            raft.trigger().snapshot().await.map_err(io::Error::other)?;
+            snapshot.wait_until_ge(&target).await.map_err(io::Error::other)?;
+        }
+        raft.trigger().purge_log(last.index).await.map_err(io::Error::other)?;
+        let wait = raft.wait(None);
+        let purged = wait.metrics(|metrics| metrics.purged >= target, "purge").await;
+        purged.map(drop).map_err(io::Error::other)
+    }
+}
+
+fn save(directory: &Directory, cut: impl Cut, progress: Progress) -> io::Result<()> {
+    let chunk_dir = directory.chunk_dir();
+    let manifest = Some(cut.write(&chunk_dir)?.into());
+    directory.store_checkpoint(&Checkpoint { progress, manifest })?;
+    if let Err(error) = cut.remove_unused(&chunk_dir) {
+        // The checkpoint stands, and the next one tries again.
+        tracing::warn!("could not remove unused chunks: {error}");
+    }
+    Ok(())
+}

@@ -1,0 +1,362 @@
+//! The log store against openraft's suite, against a model, and under every kind of damage.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use openraft::testing::log::{StoreBuilder, Suite};
+use openraft::vote::RaftLeaderId;
+use openraft::{
+    BasicNode, EntryPayload, Membership, StorageError,
+    type_config::{TypeConfigExt, alias},
+};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use tempfile::TempDir;
+
+use super::*;
+use crate::checkpoint::Backlog;
+use crate::delivery::Delivery;
+use crate::file::{DirectoryId, Framed};
+use crate::raft::{Progress, Submission, Ticket};
+use crate::router::Router;
+use crate::{Cut, Engine, Position};
+
+const ID: DirectoryId = DirectoryId(7);
+const SEAL_BYTES: usize = 16;
+
+struct Stateless;
+
+impl Engine for Stateless {
+    type Outcome = ();
+    type Cut = Self;
+
+    fn apply(&mut self, batch: Vec<(Position, Bytes)>) -> io::Result<Vec<()>> {
+        Ok(vec![(); batch.len()])
+    }
+
+    fn cut(&self) -> Self {
+        Self
+    }
+}
+
+impl Cut for Stateless {
+    fn write(&self, _: &Path) -> io::Result<Vec<u8>> {
+        Ok(Vec::new())
+    }
+
+    fn remove_unused(&self, _: &Path) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+struct Stores {
+    on_disk: bool,
+}
+
+type Guard = (Worker, TempDir);
+
+impl StoreBuilder<Types, Log, Router<Stateless>, Guard> for Stores {
+    async fn build(&self) -> Result<(Guard, Log, Router<Stateless>), StorageError<Types>> {
+        let (dir, stop) = (new_log(), Stop::default());
+        let log = match self.on_disk {
+            true => Log::open(Checked::read(dir.path(), ID).unwrap(), 400, &stop).unwrap(),
+            false => Log::default(),
+        };
+        let (delivery, thread) =
+            Delivery::start(Stateless, Progress::default(), Backlog::new(1), &stop).unwrap();
+        let router = Router::new(Progress::default(), log.clone(), delivery, Arc::default());
+        Ok(((thread, dir), log, router))
+    }
+}
+
+#[tokio::test]
+async fn passes_the_openraft_suite_on_disk_and_in_memory() {
+    let suite = |on_disk| Suite::test_all(Stores { on_disk });
+    tokio::try_join!(suite(true), suite(false)).unwrap();
+}
+
+fn new_log() -> TempDir {
+    let dir = tempfile::tempdir().unwrap();
+    create(dir.path(), ID).unwrap();
+    dir
+}
+
+fn log_id(term: u64, index: u64) -> LogId {
+    LogId::new(alias::LeaderIdOf::<Types>::new(term, 1), index)
+}
+
+fn entry(term: u64, index: u64, message: Vec<u8>) -> Entry {
+    let ticket = Ticket { sender: term, sequence: index };
+    let payload = EntryPayload::Normal(Submission { ticket, message: message.into() });
+    Entry { log_id: log_id(term, index), payload }
+}
+
+/// One to three entries from `first` on. Some are all zeros, as unwritten sectors are.
+fn group(rng: &mut StdRng, term: u64, first: u64) -> Vec<Entry> {
+    let positions = first..first + rng.random_range(1..=3);
+    let mut message = || {
+        let mask = if rng.random_bool(0.3) { 0 } else { 255 };
+        (0..rng.random_range(0..40)).map(|_| rng.random::<u8>() & mask).collect()
+    };
+    positions.map(|index| entry(term, index, message())).collect()
+}
+
+async fn read_all(dir: &Path) -> Vec<Entry> {
+    let mut log = Log::open(Checked::read(dir, ID).unwrap(), 400, &Stop::default()).unwrap();
+    log.try_get_log_entries(..).await.unwrap()
+}
+
+#[tokio::test]
+async fn appends_truncations_purges_and_restarts_match_a_model() {
+    for seed in 0..8 {
+        let (mut rng, dir) = (StdRng::seed_from_u64(seed), new_log());
+        let (mut model, mut purged, mut term) = (Vec::<Entry>::new(), None, 1);
+        for _ in 0..4 {
+            let checked = Checked::read(dir.path(), ID).unwrap();
+            let mut log = Log::open(checked, 300, &Stop::default()).unwrap();
+            for _ in 0..12 {
+                let last = model.last().map(|entry| entry.log_id).or(purged);
+                assert_eq!(log.get_log_state().await.unwrap().last_log_id, last, "seed {seed}");
+                assert_eq!(log.try_get_log_entries(..).await.unwrap(), model, "seed {seed}");
+                let keep = rng.random_range(0..=model.len());
+                let boundary = model[..keep].last().map(|entry| entry.log_id).or(purged);
+                match (rng.random_range(0..8), boundary) {
+                    (0, _) => {
+                        log.truncate_after(boundary).await.unwrap();
+                        model.truncate(keep);
+                        term += 1;
+                    }
+                    (1, Some(boundary)) => {
+                        log.purge(boundary).await.unwrap();
+                        model.drain(..keep);
+                        purged = Some(boundary);
+                    }
+                    (2, Some(boundary)) => log.release(boundary.index),
+                    _ => {
+                        let entries = group(&mut rng, term, last.next_index());
+                        model.extend(entries.clone());
+                        log.append(entries, IOFlushed::noop()).await.unwrap();
+                    }
+                }
+            }
+        }
+        assert_eq!(read_all(dir.path()).await, model, "seed {seed}");
+    }
+}
+
+#[tokio::test]
+async fn delivered_entries_leave_memory_and_purged_ones_leave_the_disk() {
+    let dir = new_log();
+    let checked = Checked::read(dir.path(), ID).unwrap();
+    let mut log = Log::open(checked, 200, &Stop::default()).unwrap();
+    for index in 0..10 {
+        let (signal, flushed) = Types::oneshot();
+        let signal = IOFlushed::signal(signal);
+        log.append([entry(1, index, vec![1; 100])], signal).await.unwrap();
+        flushed.await.unwrap().unwrap();
+    }
+    log.release(7);
+    assert_eq!(log.tail.lock().entries.len(), 2);
+    assert_eq!(segment_files(dir.path()).len(), 10);
+    log.purge(log_id(1, 6)).await.unwrap();
+    drop(log);
+    assert_eq!(segment_files(dir.path()).len(), 3);
+}
+
+fn segment_files(dir: &Path) -> Vec<PathBuf> {
+    let mut files = crate::file::list(dir).unwrap();
+    files.retain(|path| path.extension().is_some_and(|extension| extension == "log"));
+    files.sort();
+    files
+}
+
+/// A log of several segments, as a kill leaves it.
+struct Sample {
+    dir: TempDir,
+    entries: Vec<Entry>,
+    /// The last segment, and the bytes and entries of its last group.
+    active: PathBuf,
+    last_group: Range<usize>,
+    last_entries: usize,
+}
+
+impl Sample {
+    fn new(seed: u64) -> Self {
+        let (mut rng, dir) = (StdRng::seed_from_u64(seed), new_log());
+        let mut files = Checked::read(dir.path(), ID).unwrap().open(600).unwrap();
+        let (mut entries, mut start) = (Vec::new(), 0);
+        loop {
+            let before = segment_files(dir.path()).len();
+            let group = group(&mut rng, 1, entries.len() as u64);
+            files.append(&group).unwrap();
+            entries.extend(group.clone());
+            let mut segments = segment_files(dir.path());
+            let count = segments.len();
+            let active = segments.pop().unwrap();
+            let end = segment::scan(&active, ID, None).unwrap().index.end as usize;
+            if count >= 3 && count == before {
+                let last_group = start..end - SEAL_BYTES;
+                return Self { dir, entries, active, last_group, last_entries: group.len() };
+            }
+            start = end;
+        }
+    }
+
+    /// How many entries a check finds with `path` holding `bytes`, or `None` if it refuses.
+    fn check_with(&self, path: &Path, bytes: &[u8]) -> Option<usize> {
+        let original = fs::read(path).unwrap();
+        // Written in place, since truncating a file to nothing makes some systems flush it.
+        let write = |bytes: &[u8]| {
+            let mut file = fs::File::options().write(true).open(path).unwrap();
+            io::Write::write_all(&mut file, bytes).unwrap();
+            file.set_len(bytes.len() as u64).unwrap();
+        };
+        write(bytes);
+        let result = Checked::read(self.dir.path(), ID);
+        write(&original);
+        match result {
+            Ok(checked) => Some(checked.last.next_index() as usize),
+            Err(error) => {
+                assert!(error.to_string().contains(path.to_str().unwrap()), "{error}");
+                None
+            }
+        }
+    }
+}
+
+#[test]
+fn any_flipped_bit_up_to_the_last_seal_is_refused_and_any_other_loses_nothing() {
+    for seed in 0..3 {
+        let (sample, mut rng) = (Sample::new(seed), StdRng::seed_from_u64(seed));
+        for path in crate::file::list(sample.dir.path()).unwrap() {
+            let original = fs::read(&path).unwrap();
+            for offset in 0..original.len() {
+                let mut bytes = original.clone();
+                bytes[offset] ^= 1 << rng.random_range(0..8);
+                let is_harmless = path == sample.active && offset >= sample.last_group.end;
+                let expected = is_harmless.then_some(sample.entries.len());
+                assert_eq!(sample.check_with(&path, &bytes), expected, "{path:?} at {offset}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_file_cut_anywhere_is_refused_unless_it_lost_only_zeros() {
+    for seed in 0..3 {
+        let sample = Sample::new(seed);
+        for path in crate::file::list(sample.dir.path()).unwrap() {
+            let original = fs::read(&path).unwrap();
+            for length in 0..original.len() {
+                let is_harmless =
+                    path == sample.active && length >= sample.last_group.end + 2 * SEAL_BYTES;
+                let expected = is_harmless.then_some(sample.entries.len());
+                let found = sample.check_with(&path, &original[..length]);
+                assert_eq!(found, expected, "{path:?} cut to {length}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_write_torn_anywhere_loses_only_its_own_group() {
+    for seed in 0..10 {
+        let (sample, mut rng) = (Sample::new(seed), StdRng::seed_from_u64(seed));
+        let Range { start, end } = sample.last_group;
+        let mut unsealed = fs::read(&sample.active).unwrap();
+        unsealed[end..].fill(0);
+        assert_eq!(sample.check_with(&sample.active, &unsealed), Some(sample.entries.len()));
+        let allowed = sample.entries.len() - sample.last_entries..=sample.entries.len();
+        // The seal before the group is as little synced as the group is.
+        for tear in start - SEAL_BYTES..end {
+            // A kill leaves a prefix, and a power loss may leave later parts too.
+            for hole_end in [end, rng.random_range(tear..end)] {
+                let mut bytes = unsealed.clone();
+                bytes[tear..hole_end].fill(0);
+                let found = sample.check_with(&sample.active, &bytes);
+                assert!(found.is_some_and(|count| allowed.contains(&count)), "{seed}: {tear}");
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_log_goes_on_after_a_torn_tail() {
+    let mut sample = Sample::new(0);
+    let mut bytes = fs::read(&sample.active).unwrap();
+    bytes[sample.last_group.start + 9..].fill(0);
+    fs::write(&sample.active, bytes).unwrap();
+    sample.entries.truncate(sample.entries.len() - sample.last_entries);
+
+    let next = entry(2, sample.entries.len() as u64, vec![5; 1000]);
+    let mut files = Checked::read(sample.dir.path(), ID).unwrap().open(600).unwrap();
+    files.append(std::slice::from_ref(&next)).unwrap();
+    sample.entries.push(next);
+    assert_eq!(read_all(sample.dir.path()).await, sample.entries);
+}
+
+#[test]
+fn a_missing_swapped_or_foreign_segment_is_refused() {
+    // The twin has the same entries, numbers and directory id.
+    let (sample, twin) = (Sample::new(1), Sample::new(1));
+    let segments = segment_files(sample.dir.path());
+    for (i, path) in segments.iter().enumerate() {
+        let neighbour = &segments[(i + 1) % segments.len()];
+        for other in [neighbour, &twin.dir.path().join(path.file_name().unwrap())] {
+            assert_eq!(sample.check_with(path, &fs::read(other).unwrap()), None);
+        }
+        let aside = path.with_extension("aside");
+        fs::rename(path, &aside).unwrap();
+        let error = Checked::read(sample.dir.path(), ID).err().unwrap();
+        assert!(error.to_string().contains(path.to_str().unwrap()), "{error}");
+        fs::rename(aside, path).unwrap();
+    }
+}
+
+#[test]
+fn a_state_file_older_than_the_segments_is_refused() {
+    let dir = new_log();
+    let mut files = Checked::read(dir.path(), ID).unwrap().open(200).unwrap();
+    files.append(&[entry(1, 0, vec![1; 100])]).unwrap();
+    let state = dir.path().join("state");
+    let old = fs::read(&state).unwrap();
+    files.append(&[entry(1, 1, vec![1; 100])]).unwrap();
+    fs::write(&state, old).unwrap();
+    assert!(Checked::read(dir.path(), ID).is_err());
+}
+
+#[test]
+fn the_format_has_not_changed() {
+    let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
+    let record = |entry: Entry| {
+        let mut bytes = Vec::new();
+        segment::encode(&entry, &mut bytes);
+        hex(&bytes)
+    };
+    let nodes = BTreeMap::from([(1, BasicNode::new("a"))]);
+    let membership = Membership::new(vec![BTreeSet::from([1])], nodes).unwrap();
+    let progress = Progress {
+        last_log_id: Some(log_id(2, 3)),
+        last_membership: openraft::StoredMembership::new(Some(log_id(0, 0)), membership.clone()),
+    };
+    let checkpoint = crate::directory::Checkpoint { progress, manifest: Some("m".into()) };
+    let found = [
+        record(entry(2, 300, b"hi".to_vec())),
+        record(Entry { log_id: log_id(2, 3), payload: EntryPayload::Blank }),
+        record(Entry { log_id: log_id(0, 0), payload: EntryPayload::Membership(membership) }),
+        hex(&postcard::to_stdvec(&Vote::new_committed(2, 1)).unwrap()),
+        hex(&segment::Header { number: 1, salt: 2, capacity: 3 }.frame(ID)),
+        hex(&checkpoint.frame(ID)),
+    ];
+    let expected = [
+        "0b000000fdfd93900201ac020102ac02026869",
+        "04000000ec208e6102010300",
+        "0b00000026555b6e0001000201010101010161",
+        "020101",
+        "43524553434c4f470100000007000000000000000300000000000000010203ed884355",
+        "4352455343434b5001000000070000000000000013000000000000000102010301000100010101010101610001016d4af65e38",
+    ];
+    assert_eq!(found, expected);
+}

@@ -1,0 +1,172 @@
+//! What the log holds.
+//!
+//! A message is a version byte and its postcard encoding. That is a file format: variants are only
+//! appended, and a test holds the bytes of each.
+
+use std::io;
+
+use bytes::Bytes;
+use crescando_storage::{Author, Change, TableId, TransactionId};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::Column;
+
+/// The version of messages and of this crate's part of a checkpoint.
+const FORMAT_VERSION: u8 = 1;
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Message {
+    /// The node has started anew. What its last incarnation left open is aborted.
+    Start,
+    CreateTable {
+        name: String,
+        columns: Vec<Column>,
+    },
+    /// Queues for the tables' locks. Once they are held, it removes the tables' rows and ends the
+    /// transaction; until then it names its blockers and is sent again.
+    Remove {
+        transaction: TransactionId,
+        tables: Vec<TableId>,
+        removal: Removal,
+    },
+    Write {
+        table: TableId,
+        author: Option<Author>,
+        change: Change,
+    },
+    /// Queues for the table's lock, which is held once the blockers named have ended.
+    Lock {
+        transaction: TransactionId,
+        table: TableId,
+    },
+    Commit {
+        transaction: TransactionId,
+    },
+    Abort {
+        transaction: TransactionId,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Removal {
+    Drop,
+    Truncate,
+}
+
+impl Message {
+    pub fn encode(self) -> Bytes {
+        encode(&self).into()
+    }
+}
+
+pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
+    // Room for a typical write, which then needs one allocation.
+    let mut bytes = Vec::with_capacity(256);
+    bytes.push(FORMAT_VERSION);
+    postcard::to_extend(value, bytes).expect("every sequence has a known length")
+}
+
+/// Returns the value and the bytes that follow it.
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<(T, &[u8])> {
+    let invalid = |reason: String| io::Error::new(io::ErrorKind::InvalidData, reason);
+    match bytes.split_first() {
+        Some((&FORMAT_VERSION, rest)) => {
+            postcard::take_from_bytes(rest).map_err(|error| invalid(error.to_string()))
+        }
+        Some((version, _)) => Err(invalid(format!(
+            "it has table format {version}, and this program reads format {FORMAT_VERSION}"
+        ))),
+        None => Err(invalid("it is empty".into())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crescando_storage::{
+        BinaryOp, CompareOp, Expr, Interval, Numeric, RowVersion, Rows, Type, UnaryOp, Value,
+    };
+
+    use super::*;
+
+    fn samples() -> Vec<Message> {
+        let (transaction, table) = (TransactionId(300), TableId(2));
+        let values = [
+            Value::Null,
+            Value::Bool(true),
+            Value::Int2(-2),
+            Value::Int4(4),
+            Value::Int8(1 << 40),
+            Value::Float4(0.5),
+            Value::Float8(-0.25),
+            Value::Numeric(Numeric::from(120_i64)),
+            Value::Text("é".into()),
+            Value::Char("c ".into()),
+            Value::Bytea(vec![0, 255]),
+            Value::Date(1),
+            Value::Time(2),
+            Value::Timestamp(3),
+            Value::TimestampTz(4),
+            Value::Interval(Interval { months: 1, days: 2, micros: 3 }),
+            Value::Uuid([9; 16]),
+        ];
+        let column = |value: &Value| Some(Column { name: "c".into(), ty: value.ty()? });
+        let mut columns: Vec<_> = values.iter().filter_map(column).collect();
+        let modified = [Type::Varchar(Some(5)), Type::Numeric(Some((9, -2)))];
+        columns.extend(modified.map(|ty| Column { name: "m".into(), ty }));
+        let mut rows = Rows::new();
+        rows.push_row(&values);
+
+        let leaf = || Box::new(Expr::Column(1));
+        let filter = Some(Expr::And(vec![
+            Expr::Or(vec![Expr::Unary(UnaryOp::BitNot, leaf())]),
+            Expr::Compare(CompareOp::NotDistinct, leaf(), leaf()),
+            Expr::In(leaf(), values.map(Expr::Literal).to_vec()),
+            Expr::Like { text: leaf(), pattern: leaf(), escape: Some('!'), ignore_case: true },
+            Expr::Case { branches: vec![(*leaf(), *leaf())], otherwise: leaf() },
+            Expr::Coalesce(vec![Expr::Cast { operand: leaf(), to: Type::Text, explicit: true }]),
+        ]));
+        let assignments = vec![(3, Expr::Binary(BinaryOp::ShiftRight, leaf(), leaf()))];
+        let versions = vec![RowVersion { id: 5, version: 6 }];
+        let write = |author, change| Message::Write { table, author, change };
+        vec![
+            Message::Start,
+            Message::CreateTable { name: "t".into(), columns },
+            Message::Remove { transaction, tables: vec![table], removal: Removal::Truncate },
+            write(Some(Author { transaction, statement: 1 }), Change::Insert(rows)),
+            write(None, Change::Update { filter, assignments, returning: Vec::new() }),
+            write(None, Change::Delete { filter: None, returning: vec![(*leaf(), Type::Int4)] }),
+            write(None, Change::Replace { versions, rows: None }),
+            Message::Lock { transaction, table },
+            Message::Commit { transaction },
+            Message::Abort { transaction },
+        ]
+    }
+
+    #[test]
+    fn the_format_has_not_changed() {
+        let hex = |bytes: Vec<u8>| bytes.iter().map(|b| format!("{b:02x}")).collect::<String>();
+        let mut found: Vec<_> = samples().iter().map(|message| hex(encode(message))).collect();
+        // What a checkpoint holds.
+        let (mut catalog, mut locks) = (crate::Catalog::default(), crate::locks::Locks::default());
+        let table = catalog.add("t".into(), vec![Column { name: "c".into(), ty: Type::Int4 }]).id;
+        locks.write(Some(TransactionId(7)), table);
+        locks.lock(TransactionId(8), table);
+        found.push(hex(encode(&crate::machine::State {
+            incarnation: 3,
+            catalog: catalog.into(),
+            locks,
+        })));
+        let expected = ["GOLD"; 11];
+        assert_eq!(found, expected);
+        for message in samples() {
+            assert_eq!(decode::<Message>(&encode(&message)).unwrap(), (message, &[][..]));
+        }
+    }
+
+    #[test]
+    fn a_newer_format_is_refused() {
+        let error = decode::<Message>(&[FORMAT_VERSION + 1, 0]).unwrap_err();
+        assert!(error.to_string().contains("table format 2"), "{error}");
+    }
+}
