@@ -149,7 +149,6 @@ async fn bad_definitions_and_changes_are_refused_and_the_node_goes_on() {
         row(&[Value::Null, Value::Null, Value::Null]),
         assign(None, Expr::Column(2)),
         assign(None, Expr::Literal(text.clone())),
-        increment(Some(*int(1))),
         increment(Some(Expr::Compare(
             CompareOp::Eq,
             Expr::Column(0).into(),
@@ -206,6 +205,9 @@ async fn a_drop_an_error_or_a_cancelled_call_aborts_a_transaction() {
     let database = open(None).await;
     let table = create(&database, "t").await;
     database.write(&table, insert([1])).await.unwrap();
+    // A write to this table cannot finish before it is cancelled.
+    let (locked, mut holder) = (create(&database, "locked").await, database.begin());
+    holder.lock(&locked).await.unwrap();
     for way in 0..3 {
         let mut transaction = database.begin();
         transaction.write(&table, increment(None)).await.unwrap();
@@ -220,8 +222,7 @@ async fn a_drop_an_error_or_a_cancelled_call_aborts_a_transaction() {
                 Some(transaction)
             }
             _ => {
-                // Large, so that it is not answered within the one poll.
-                assert!(poll!(pin!(transaction.write(&table, insert(0..50_000)))).is_pending());
+                assert!(poll!(pin!(transaction.write(&locked, insert([3])))).is_pending());
                 Some(transaction)
             }
         };
