@@ -130,10 +130,6 @@ impl Type {
         matches!(self, Type::Int2 | Type::Int4 | Type::Int8)
     }
 
-    pub fn is_float(self) -> bool {
-        matches!(self, Type::Float4 | Type::Float8)
-    }
-
     pub fn is_string(self) -> bool {
         matches!(self, Type::Text | Type::Varchar(_) | Type::Char(_))
     }
