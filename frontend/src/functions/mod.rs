@@ -1,0 +1,197 @@
+//! PostgreSQL's built-in functions: which overload a call means, and what it computes.
+//!
+//! Each topic's file is a table of [`Definition`]s with PostgreSQL's own signatures, so that
+//! [`resolve`] picks the overload, and with it the result type, that PostgreSQL would. An overload
+//! that is not built still has its row, because leaving it out would silently send its calls to a
+//! neighbour; picking it is refused with 0A000.
+//!
+//! Operators that replicas do not evaluate are functions named by their symbol: `^`, `@`, `|/`,
+//! `||/`, `^@`, `~`, `~*`, `!~` and `!~*`. Special syntax becomes the call that PostgreSQL makes of it:
+//!
+//! | Syntax | Call |
+//! |---|---|
+//! | `EXTRACT(f FROM x)` | `extract('f', x)` |
+//! | `x AT TIME ZONE z` | `timezone(z, x)` |
+//! | `SUBSTRING(s FROM a FOR n)` | `substring(s, a, n)` |
+//! | `OVERLAY(s PLACING t FROM a FOR n)` | `overlay(s, t, a, n)` |
+//! | `POSITION(t IN s)` | `position(s, t)` |
+//! | `TRIM(BOTH c FROM s)`, `LEADING`, `TRAILING` | `btrim(s, c)`, `ltrim`, `rtrim` |
+//! | `s SIMILAR TO p ESCAPE e` | `s ~ similar_to_escape(p, e)` |
+//! | `CURRENT_DATE`, `LOCALTIMESTAMP(3)`, `CURRENT_USER` | `current_date()`, `localtimestamp(3)`, `current_user()` |
+//!
+//! Left out: named arguments, functions that return sets, and functions on types that Crescando lacks.
+
+mod absent;
+mod aggregate;
+mod bytes;
+mod concat;
+mod conditional;
+mod datetime;
+mod definition;
+mod extract;
+mod math;
+mod moments;
+mod numeric_math;
+mod overload;
+mod pattern;
+mod pattern_syntax;
+mod session;
+#[cfg(test)]
+mod tests;
+mod text;
+mod to_char;
+mod wall_clock;
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::sync::LazyLock;
+
+use crescando_storage::{Error, Result, SqlState, Type, Value, Zone};
+use foldhash::HashMap;
+
+pub use aggregate::{Aggregate, AggregateState, is_aggregate, resolve_aggregate};
+use definition::Definition;
+pub use overload::{Mismatch, best_match, best_operator_match};
+
+/// What a statement's functions may read besides their arguments.
+#[derive(Clone, Debug)]
+pub struct Context {
+    pub zone: Zone,
+    /// When the statement began, as a `timestamptz`: microseconds since 2000-01-01 UTC.
+    pub now: i64,
+    pub user: String,
+    pub database: String,
+}
+
+impl Context {
+    /// The context of a statement that begins at this moment.
+    pub fn new(zone: Zone, user: impl Into<String>, database: impl Into<String>) -> Self {
+        Self { zone, now: session::clock(), user: user.into(), database: database.into() }
+    }
+
+    /// Makes it the context of the session's next statement, which begins at this moment.
+    pub fn restart(&mut self) {
+        self.now = session::clock();
+    }
+}
+
+/// When a call may be replaced by its result.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Volatility {
+    /// The arguments alone decide the result.
+    Immutable,
+    /// The result also depends on the [`Context`], so it holds for one statement.
+    Stable,
+    /// Every call may give another result.
+    Volatile,
+}
+
+/// One overload of a scalar function.
+#[derive(Clone, Copy)]
+pub struct Function(&'static Definition);
+
+impl Function {
+    /// `GREATEST`, whose arguments the caller has brought to one type.
+    pub const GREATEST: Self = Self(&conditional::GREATEST);
+    /// `LEAST`, whose arguments the caller has brought to one type.
+    pub const LEAST: Self = Self(&conditional::LEAST);
+    /// `NULLIF`, whose two arguments the caller has made comparable.
+    pub const NULLIF: Self = Self(&conditional::NULLIF);
+
+    pub fn name(self) -> &'static str {
+        self.0.name
+    }
+
+    pub fn volatility(self) -> Volatility {
+        self.0.volatility
+    }
+
+    /// The arguments are NULL or of the types that [`resolve`] asked for.
+    pub fn call(self, arguments: &[Value], context: &Context) -> Result<Value> {
+        self.0.call(arguments, context)
+    }
+}
+
+impl PartialEq for Function {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self.0, other.0)
+    }
+}
+
+impl Eq for Function {}
+
+impl Hash for Function {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        std::ptr::hash(self.0, state);
+    }
+}
+
+impl fmt::Debug for Function {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0.name)
+    }
+}
+
+/// The overload that a call means.
+#[derive(Clone, Debug)]
+pub struct Resolved<F = Function> {
+    pub function: F,
+    /// The type to which the caller must cast each argument, implicitly. None has a modifier.
+    pub arguments: Vec<Type>,
+    pub result: Type,
+}
+
+static OVERLOADS: LazyLock<HashMap<&str, Vec<&Definition>>> = LazyLock::new(|| {
+    let topics = [
+        bytes::FUNCTIONS,
+        concat::FUNCTIONS,
+        conditional::FUNCTIONS,
+        datetime::FUNCTIONS,
+        extract::FUNCTIONS,
+        math::FUNCTIONS,
+        pattern::FUNCTIONS,
+        session::FUNCTIONS,
+        text::FUNCTIONS,
+        to_char::FUNCTIONS,
+    ];
+    let mut overloads = HashMap::<_, Vec<_>>::default();
+    for definition in topics.into_iter().flatten() {
+        overloads.entry(definition.name).or_default().push(definition);
+    }
+    overloads
+});
+
+/// Finds the scalar function or operator `name` for these arguments, where `None` stands for an
+/// untyped literal or parameter.
+pub fn resolve(name: &str, arguments: &[Option<Type>]) -> Result<Resolved> {
+    let Some(overloads) = OVERLOADS.get(name) else {
+        return Err(
+            absent::refusal(name).unwrap_or_else(|| Mismatch::NoCandidate.error(name, arguments))
+        );
+    };
+    let mut candidates: Vec<_> =
+        overloads.iter().filter_map(|d| Some((*d, d.parameters_for(arguments)?))).collect();
+    let signatures: Vec<&[Type]> =
+        candidates.iter().map(|(_, parameters)| parameters.as_slice()).collect();
+    let choose = if overload::is_operator(name) { best_operator_match } else { best_match };
+    let chosen =
+        choose(&signatures, arguments).map_err(|mismatch| mismatch.error(name, arguments))?;
+    let (definition, parameters) = candidates.swap_remove(chosen);
+    if !definition.is_built() {
+        let types: Vec<_> = parameters.iter().map(Type::to_string).collect();
+        return Err(Error::unsupported(format_args!("function {name}({})", types.join(", "))));
+    }
+    Ok(Resolved {
+        function: Function(definition),
+        arguments: parameters,
+        result: definition.result,
+    })
+}
+
+fn invalid_parameter(message: impl Into<String>) -> Error {
+    Error::new(SqlState::INVALID_PARAMETER_VALUE, message)
+}
+
+fn out_of_range(message: impl Into<String>) -> Error {
+    Error::new(SqlState::NUMERIC_VALUE_OUT_OF_RANGE, message)
+}

@@ -1,0 +1,68 @@
+//! Functions of the session, the clock and chance.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use crescando_storage::Type::{Date, Float8, Int4, Text, Uuid};
+use crescando_storage::calendar::{MICROS_PER_DAY, UNIX_EPOCH_DAYS};
+use crescando_storage::{Result, Type, Value};
+
+use super::definition::{Call, Definition, TIME, TIMESTAMP, TIMESTAMPTZ, function, text, unbuilt};
+
+const VERSION: &str = concat!("PostgreSQL 15.0 (Crescando ", env!("CARGO_PKG_VERSION"), ")");
+
+pub(super) static FUNCTIONS: &[Definition] = &[
+    function("version", &[], Text, |_| text(VERSION)).stable(),
+    function("current_user", &[], Text, user).stable(),
+    function("current_role", &[], Text, user).stable(),
+    function("session_user", &[], Text, user).stable(),
+    function("user", &[], Text, user).stable(),
+    function("current_database", &[], Text, |c| text(&c.context.database)).stable(),
+    function("current_catalog", &[], Text, |c| text(&c.context.database)).stable(),
+    function("current_schema", &[], Text, |_| text("public")).stable(),
+    // Every statement is its own transaction, so these are one moment.
+    function("now", &[], TIMESTAMPTZ, |c| now_as(c, TIMESTAMPTZ)).stable(),
+    function("transaction_timestamp", &[], TIMESTAMPTZ, |c| now_as(c, TIMESTAMPTZ)).stable(),
+    function("statement_timestamp", &[], TIMESTAMPTZ, |c| now_as(c, TIMESTAMPTZ)).stable(),
+    function("current_date", &[], Date, |c| now_as(c, Date)).stable(),
+    function("current_timestamp", &[], TIMESTAMPTZ, |c| now_as(c, TIMESTAMPTZ)).stable(),
+    function("current_timestamp", &[Int4], TIMESTAMPTZ, |c| {
+        now_as(c, Type::TimestampTz(digits(c)))
+    })
+    .stable(),
+    function("localtimestamp", &[], TIMESTAMP, |c| now_as(c, TIMESTAMP)).stable(),
+    function("localtimestamp", &[Int4], TIMESTAMP, |c| now_as(c, Type::Timestamp(digits(c))))
+        .stable(),
+    function("localtime", &[], TIME, |c| now_as(c, TIME)).stable(),
+    function("localtime", &[Int4], TIME, |c| now_as(c, Type::Time(digits(c)))).stable(),
+    unbuilt("current_time", &[], TIME),
+    unbuilt("current_time", &[Int4], TIME),
+    function("clock_timestamp", &[], TIMESTAMPTZ, |_| Ok(Value::TimestampTz(clock()))).volatile(),
+    function("random", &[], Float8, |_| Ok(Value::Float8(rand::random()))).volatile(),
+    function("gen_random_uuid", &[], Uuid, |_| Ok(Value::Uuid(random_uuid()))).volatile(),
+];
+
+/// This moment, as a `timestamptz`.
+pub(super) fn clock() -> i64 {
+    let since_1970 = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    since_1970.as_micros() as i64 + UNIX_EPOCH_DAYS * MICROS_PER_DAY
+}
+
+fn user(call: Call) -> Result<Value> {
+    text(&call.context.user)
+}
+
+fn now_as(call: Call, ty: Type) -> Result<Value> {
+    Value::TimestampTz(call.context.now).cast(ty, true, &call.context.zone)
+}
+
+fn digits(call: Call) -> Option<u8> {
+    Some(call.int(0).clamp(0, 6) as u8)
+}
+
+/// A UUID of version 4 and the variant of RFC 4122.
+fn random_uuid() -> [u8; 16] {
+    let mut bytes: [u8; 16] = rand::random();
+    bytes[6] = bytes[6] & 0x0f | 0x40;
+    bytes[8] = bytes[8] & 0x3f | 0x80;
+    bytes
+}
