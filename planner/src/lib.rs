@@ -1,1 +1,82 @@
 //! Runs a statement, directly or through DataFusion.
+//!
+//! A [`Session`] binds a statement against the catalog of one snapshot, and runs it at that
+//! snapshot by one of two paths, which give the same answers:
+//!
+//! - `direct` takes what `frontend` could lower to a single operation of storage. It runs on the
+//!   caller's task, and costs little more than the operation itself.
+//! - `general` takes all the rest. It plans for DataFusion, which costs about ten times as much as
+//!   a scan, and runs on threads of its own under a memory pool.
+//!
+//! Both give Arrow batches. A write that is not one operation reads its rows on the general path
+//! and sends them in `pieces`, as `COPY FROM` does. A statement whose table or rows changed under
+//! it has had no effect, and is planned and run again without the client's knowledge.
+//!
+//! This crate knows nothing of the wire. It leaves out transactions of several statements, users
+//! and databases other than `postgres`, and `pg_catalog`.
+
+mod copy;
+mod ddl;
+mod direct;
+mod explain;
+mod general;
+mod pieces;
+mod prepared;
+mod response;
+mod session;
+mod settings;
+mod write;
+
+use std::io;
+use std::num::NonZero;
+use std::sync::Arc;
+
+pub use copy::CopyIn;
+pub use crescando_frontend::{CopyFormat, CopyHeader, CopyOptions, Field, Parsed, parse};
+use crescando_storage::Result;
+use crescando_table::Database;
+pub use prepared::Prepared;
+pub use response::{Command, Response, RowStream, Tag};
+pub use session::Session;
+
+/// What the general path may use.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Each statement runs on one of them at a time.
+    pub query_threads: usize,
+    /// Shared by the sorts, joins and groups of all running statements. Past it, one fails with 53200.
+    pub query_memory_bytes: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            query_threads: std::thread::available_parallelism().map_or(1, NonZero::get),
+            query_memory_bytes: 2 << 30,
+        }
+    }
+}
+
+/// What the sessions of one database share.
+#[derive(Clone)]
+pub struct Planner {
+    database: Database,
+    executor: Arc<general::Executor>,
+}
+
+impl Planner {
+    /// Starts the general path's threads. They stop when the last clone and session is dropped.
+    pub fn new(database: Database, options: Options) -> io::Result<Self> {
+        Ok(Self { database, executor: Arc::new(general::Executor::new(&options)?) })
+    }
+
+    /// `parameters` are the other startup parameters: settings, and `options` as libpq sends it.
+    pub fn session(
+        &self,
+        user: &str,
+        database: &str,
+        parameters: &[(String, String)],
+    ) -> Result<Session> {
+        Session::new(self.clone(), user, database, parameters)
+    }
+}

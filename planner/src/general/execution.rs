@@ -1,0 +1,233 @@
+//! What the operators of one running statement share.
+
+use std::sync::Arc;
+
+use arrow_array::ArrayRef;
+use crescando_frontend::functions::Context;
+use crescando_frontend::{Bindings, Columns, Extension, Query, Scalar, fold};
+use crescando_storage::{
+    ArrayBuilder, ColumnId, Environment, Error, Expr, Result, Type, Value, Zone,
+};
+use datafusion::arrow::array::ArrayData;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+use futures::{StreamExt, TryStreamExt};
+use tokio_util::sync::CancellationToken;
+
+use super::error::{self, from_datafusion};
+use super::{Engine, cte, subquery, walk};
+use crate::prepared::Invocation;
+use crate::response::BatchStream;
+
+/// The pool is shared by all threads, so it is asked in steps of at least this size.
+const RESERVATION_STEP_BYTES: usize = 64 << 10;
+
+/// A loop over rows looks for a cancel after this many.
+const ROWS_PER_CANCEL_CHECK: usize = 64;
+
+/// The most that the values of one computed array may take. Arrow can address twice as much.
+const MAX_ARRAY_BYTES: usize = 1 << 30;
+
+pub struct Execution {
+    engine: Arc<Engine>,
+    pub invocation: Invocation,
+    pub cancellation: CancellationToken,
+    pub ctes: cte::Shelf,
+    pub answers: subquery::Answers,
+}
+
+impl Execution {
+    pub(super) fn new(engine: Arc<Engine>, invocation: Invocation) -> Self {
+        let (ctes, answers) = Default::default();
+        Self { engine, invocation, cancellation: CancellationToken::new(), ctes, answers }
+    }
+
+    pub fn query(&self) -> Result<&Query> {
+        self.invocation.plan.query().ok_or_else(|| Error::internal("the statement has no query"))
+    }
+
+    pub fn columns(&self) -> &Columns {
+        &self.invocation.plan.columns
+    }
+
+    pub fn context(&self) -> &Context {
+        &self.invocation.context
+    }
+
+    pub fn memory(&self) -> Memory {
+        Memory::new(&self.engine)
+    }
+
+    /// For a loop that may run long without yielding. `step` counts its turns.
+    pub fn check_cancel(&self, step: usize) -> Result<()> {
+        let canceled =
+            step.is_multiple_of(ROWS_PER_CANCEL_CHECK) && self.cancellation.is_cancelled();
+        if canceled { Err(error::canceled()) } else { Ok(()) }
+    }
+
+    /// Chooses the operators for an optimized plan. Its scans are run now, to learn their sizes.
+    pub async fn operators(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+        let planner = DefaultPhysicalPlanner::default();
+        planner.create_physical_plan(plan, &self.engine.state).await.map_err(from_datafusion)
+    }
+
+    pub fn execute(&self, operators: &dyn ExecutionPlan) -> Result<BatchStream> {
+        let batches = operators.execute(0, self.engine.task.clone()).map_err(from_datafusion)?;
+        Ok(batches.map_err(from_datafusion).boxed())
+    }
+
+    pub async fn start(&self, plan: &LogicalPlan) -> Result<BatchStream> {
+        self.execute(&*self.operators(plan).await?)
+    }
+
+    /// Must end every execution: the plans of its `WITH` queries point back at it.
+    pub fn release(&self) {
+        self.ctes.clear();
+    }
+
+    /// Evaluates a folded expression for the row whose values `column` gives.
+    pub fn evaluate(
+        self: &Arc<Self>,
+        scalar: &Scalar,
+        column: impl Fn(ColumnId) -> Value,
+    ) -> Result<Value> {
+        scalar.evaluate(&Row { execution: self, column })
+    }
+
+    /// Builds an array from the value of each row, within the pool and open to a cancel.
+    pub fn array(
+        &self,
+        ty: Type,
+        rows: usize,
+        mut value: impl FnMut(usize) -> Result<Value>,
+    ) -> Result<ArrayRef> {
+        let mut builder = ArrayBuilder::new(ty, rows);
+        let mut memory = self.memory();
+        for row in 0..rows {
+            self.check_cancel(row)?;
+            let value = value(row)?;
+            memory.grow(heap_bytes(&value))?;
+            if memory.bytes() > MAX_ARRAY_BYTES {
+                return Err(error::column_too_large());
+            }
+            builder.push(&value);
+        }
+        Ok(builder.finish())
+    }
+}
+
+struct Row<'a, F> {
+    execution: &'a Arc<Execution>,
+    column: F,
+}
+
+impl<F: Fn(ColumnId) -> Value> Environment<Extension> for Row<'_, F> {
+    fn column(&self, column: ColumnId) -> Value {
+        (self.column)(column)
+    }
+
+    fn extension(&self, extension: &Extension, arguments: &[Scalar]) -> Result<Value> {
+        let Extension::Subquery(query) = extension else {
+            return extension.evaluate(arguments, self, self.execution.context());
+        };
+        let values =
+            arguments.iter().map(|argument| argument.evaluate(self)).collect::<Result<_>>()?;
+        subquery::evaluate(self.execution, query, values)
+    }
+
+    fn zone(&self) -> &Zone {
+        &self.execution.context().zone
+    }
+}
+
+/// One run of a query: the statement's own, or a subquery's for some values of its outer columns.
+#[derive(Clone)]
+pub struct Scope {
+    pub execution: Arc<Execution>,
+    pub outer: Vec<(ColumnId, Value)>,
+}
+
+impl Scope {
+    pub fn new(execution: Arc<Execution>) -> Self {
+        Self { execution, outer: Vec::new() }
+    }
+
+    pub fn outer_value(&self, column: ColumnId) -> Option<&Value> {
+        self.outer.iter().find(|(id, _)| *id == column).map(|(_, value)| value)
+    }
+
+    /// Puts in the values of parameters and outer columns, and computes what is then constant.
+    pub fn fold(&self, scalar: &Scalar) -> Result<Scalar> {
+        let bindings = self.execution.invocation.bindings();
+        fold(scalar, &Bindings { outer: &self.outer, ..bindings }).or_else(|_| {
+            // An outer column is no constant to PostgreSQL, so `1 / outer.x` must not fail until
+            // some row needs it.
+            let mut folded = fold(scalar, &bindings)?;
+            walk::replace(&mut folded, &|part| match part {
+                Expr::Extension(Extension::Outer { column, .. }, _) => {
+                    self.outer_value(*column).cloned().map(Expr::Literal)
+                }
+                _ => None,
+            });
+            Ok(folded)
+        })
+    }
+
+    /// The value of an expression that reads no column.
+    pub fn constant(&self, scalar: &Scalar) -> Result<Value> {
+        match scalar {
+            Expr::Literal(value) => Ok(value.clone()),
+            _ => self.execution.evaluate(&self.fold(scalar)?, |_| Value::Null),
+        }
+    }
+}
+
+/// A share of the memory pool, given back when dropped.
+pub struct Memory {
+    reservation: MemoryReservation,
+    reserved_bytes: usize,
+    bytes: usize,
+}
+
+impl Memory {
+    pub(super) fn new(engine: &Engine) -> Self {
+        let reservation = MemoryConsumer::new(String::new()).register(engine.task.memory_pool());
+        Self { reservation, reserved_bytes: 0, bytes: 0 }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn grow(&mut self, bytes: usize) -> Result<()> {
+        self.bytes += bytes;
+        if self.bytes >= self.reserved_bytes + RESERVATION_STEP_BYTES {
+            self.reservation.try_resize(self.bytes).map_err(|_| error::out_of_memory())?;
+            self.reserved_bytes = self.bytes;
+        }
+        Ok(())
+    }
+}
+
+/// About how much a value holds beyond its own size. A long numeric is rare, and not counted.
+pub fn heap_bytes(value: &Value) -> usize {
+    match value {
+        Value::Text(text) | Value::Char(text) => text.len(),
+        Value::Bytea(bytes) => bytes.len(),
+        _ => 0,
+    }
+}
+
+/// About how much these values take in a collection.
+pub fn row_bytes(values: &[Value]) -> usize {
+    size_of::<Vec<Value>>() + size_of_val(values) + values.iter().map(heap_bytes).sum::<usize>()
+}
+
+/// What the rows of an array take. It may be a slice of a far larger one, which is not counted.
+pub fn array_bytes(array: &ArrayRef) -> usize {
+    let buffers =
+        array.to_data().get_slice_memory_size().unwrap_or_else(|_| array.get_buffer_memory_size());
+    size_of::<ArrayData>() + buffers
+}

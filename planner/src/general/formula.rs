@@ -1,0 +1,221 @@
+//! Our scalar expressions as functions that DataFusion can move but not look into.
+//!
+//! A whole expression is one call, whose arguments are the columns it reads. So the evaluator that
+//! the direct path uses decides every value, every error, and which `CASE` branch is evaluated.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use arrow_schema::DataType;
+use crescando_frontend::Scalar;
+use crescando_storage::{
+    self as storage, ArrayReader, ColumnId, CompareOp, Error, Result, Type, Value,
+};
+use datafusion::common::Column;
+use datafusion::error::Result as DataFusionResult;
+use datafusion::logical_expr::{
+    BinaryExpr, ColumnarValue, Expr, Operator, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl,
+    Signature, Volatility,
+};
+
+use super::error::to_datafusion;
+use super::execution::Execution;
+use super::translate::Translator;
+use super::{key, walk};
+
+/// What DataFusion calls a column. Ids are unique in a statement, so no name needs a qualifier.
+pub fn name(column: ColumnId) -> String {
+    format!("c{column}")
+}
+
+/// The inverse of [`name`].
+pub fn id(name: &str) -> Result<ColumnId> {
+    name.strip_prefix('c')
+        .and_then(|id| id.parse().ok())
+        .ok_or_else(|| Error::internal("a plan has an unknown column"))
+}
+
+pub fn column(column: ColumnId) -> Expr {
+    Expr::Column(Column::new_unqualified(name(column)))
+}
+
+/// What DataFusion knows of one of our functions. It takes two calls for the same if this is equal.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct Identity {
+    pub name: String,
+    pub signature: Signature,
+}
+
+impl Identity {
+    pub fn unique(arguments: usize, volatility: Volatility) -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        let signature = if arguments == 0 {
+            Signature::nullary(volatility)
+        } else {
+            Signature::any(arguments, volatility)
+        };
+        Self { name: format!("f{}", NEXT.fetch_add(1, Ordering::Relaxed)), signature }
+    }
+}
+
+/// Gives a function the traits that DataFusion asks for, by way of its field `identity`.
+macro_rules! identified {
+    ($function:ty) => {
+        impl PartialEq for $function {
+            fn eq(&self, other: &Self) -> bool {
+                self.identity.name == other.identity.name
+            }
+        }
+
+        impl Eq for $function {}
+
+        impl std::hash::Hash for $function {
+            fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+                self.identity.name.hash(state);
+            }
+        }
+
+        impl std::fmt::Debug for $function {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str(&self.identity.name)
+            }
+        }
+    };
+}
+pub(super) use identified;
+
+struct Formula {
+    identity: Identity,
+    execution: Arc<Execution>,
+    /// Its columns are indexes into the arguments.
+    scalar: Scalar,
+    arguments: Vec<Type>,
+    result: Type,
+    /// Whether a top-level `AND` follows the rule for filters.
+    is_filter: bool,
+}
+
+identified!(Formula);
+
+impl Translator<'_> {
+    /// A folded expression of type `result`.
+    pub fn formula(&self, scalar: Scalar, result: Type) -> Expr {
+        match scalar {
+            storage::Expr::Column(id) => column(id),
+            _ => self.call(scalar, result, false),
+        }
+    }
+
+    /// A filter under the scan's rule: a row that any conjunct rejects raises no error in another.
+    /// DataFusion's own `AND` would evaluate both sides of `x <> 0 AND 1 / x > 1` for every row.
+    pub fn fused_filter(&self, mut conjuncts: Vec<Scalar>) -> Expr {
+        conjuncts.sort_by_cached_key(walk::has_subquery);
+        self.call(storage::Expr::And(conjuncts), Type::Bool, true)
+    }
+
+    fn call(&self, mut scalar: Scalar, result: Type, is_filter: bool) -> Expr {
+        let inputs = walk::columns(&scalar);
+        walk::replace(&mut scalar, &|part| match part {
+            storage::Expr::Column(id) => inputs.binary_search(id).ok().map(storage::Expr::Column),
+            _ => None,
+        });
+        let volatility =
+            if walk::is_volatile(&scalar) { Volatility::Volatile } else { Volatility::Stable };
+        let formula = Formula {
+            identity: Identity::unique(inputs.len(), volatility),
+            execution: self.scope.execution.clone(),
+            scalar,
+            arguments: inputs.iter().map(|&id| self.ty(id)).collect(),
+            result,
+            is_filter,
+        };
+        ScalarUDF::new_from_impl(formula).call(inputs.into_iter().map(column).collect())
+    }
+}
+
+/// Our form of an expression that DataFusion has moved, and perhaps put other calls into.
+pub fn recover(expr: &Expr) -> Result<Scalar> {
+    if let Some(value) = key::operand(expr) {
+        return recover(value);
+    }
+    match expr {
+        Expr::Column(column) => Ok(storage::Expr::Column(id(&column.name)?)),
+        Expr::Alias(alias) => recover(&alias.expr),
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => {
+            Ok(storage::Expr::And(vec![recover(left)?, recover(right)?]))
+        }
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) => {
+            Ok(storage::Expr::Compare(CompareOp::Eq, recover(left)?.into(), recover(right)?.into()))
+        }
+        Expr::ScalarFunction(call)
+            if let Some(formula) = call.func.inner().downcast_ref::<Formula>() =>
+        {
+            let arguments = call.args.iter().map(recover).collect::<Result<Vec<_>>>()?;
+            let mut scalar = formula.scalar.clone();
+            walk::replace(&mut scalar, &|part| match part {
+                storage::Expr::Column(index) => Some(arguments[*index].clone()),
+                _ => None,
+            });
+            Ok(scalar)
+        }
+        _ => Err(Error::internal("a plan has an unknown expression")),
+    }
+}
+
+/// The conjuncts of these filters, in our form.
+pub fn recover_conjuncts<'a>(filters: impl IntoIterator<Item = &'a Expr>) -> Result<Vec<Scalar>> {
+    let mut conjuncts = Vec::new();
+    for filter in filters {
+        walk::conjuncts(recover(filter)?, &mut conjuncts);
+    }
+    Ok(conjuncts)
+}
+
+impl Formula {
+    fn evaluate(&self, column: impl Fn(ColumnId) -> Value + Copy) -> Result<Value> {
+        let (true, storage::Expr::And(conjuncts)) = (self.is_filter, &self.scalar) else {
+            return self.execution.evaluate(&self.scalar, column);
+        };
+        let mut verdict = Ok(Value::Bool(true));
+        for conjunct in conjuncts {
+            match self.execution.evaluate(conjunct, column) {
+                Ok(Value::Bool(true)) => {}
+                Ok(_) => return Ok(Value::Bool(false)),
+                Err(error) => verdict = verdict.and(Err(error)),
+            }
+        }
+        verdict
+    }
+}
+
+impl ScalarUDFImpl for Formula {
+    fn name(&self) -> &str {
+        &self.identity.name
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.identity.signature
+    }
+
+    fn return_type(&self, _: &[DataType]) -> DataFusionResult<DataType> {
+        Ok(self.result.arrow_type())
+    }
+
+    fn invoke_with_args(&self, call: ScalarFunctionArgs) -> DataFusionResult<ColumnarValue> {
+        let rows = call.number_rows;
+        let arrays = call
+            .args
+            .into_iter()
+            .map(|argument| argument.into_array(rows))
+            .collect::<DataFusionResult<Vec<_>>>()?;
+        let readers: Vec<_> = arrays
+            .iter()
+            .zip(&self.arguments)
+            .map(|(array, &ty)| ArrayReader::new(array, ty))
+            .collect();
+        let result = self
+            .execution
+            .array(self.result, rows, |row| self.evaluate(|index| readers[index].value(row)));
+        result.map(ColumnarValue::Array).map_err(to_datafusion)
+    }
+}

@@ -1,0 +1,107 @@
+//! Questions about bound trees, and substitution in scalars.
+
+use crescando_frontend::{Extension, FrameBound, Relation, Scalar, contains};
+use crescando_storage::{ColumnId, Expr};
+
+/// Replaces each outermost part for which `with` has an answer.
+pub fn replace(scalar: &mut Scalar, with: &impl Fn(&Scalar) -> Option<Scalar>) {
+    match with(scalar) {
+        Some(replacement) => *scalar = replacement,
+        None => scalar.children_mut().for_each(|child| replace(child, with)),
+    }
+}
+
+/// The columns that an expression reads, in ascending order.
+pub fn columns(scalar: &Scalar) -> Vec<ColumnId> {
+    let mut columns = Vec::new();
+    visit(scalar, &mut |part| {
+        if let Expr::Column(column) = part {
+            columns.push(*column);
+        }
+    });
+    columns.sort_unstable();
+    columns.dedup();
+    columns
+}
+
+pub fn visit<'a>(scalar: &'a Scalar, visitor: &mut impl FnMut(&'a Scalar)) {
+    visitor(scalar);
+    scalar.children().for_each(|child| visit(child, visitor));
+}
+
+/// Adds the operands of nested `AND`s to `into`.
+pub fn conjuncts(scalar: Scalar, into: &mut Vec<Scalar>) {
+    match scalar {
+        Expr::And(operands) => operands.into_iter().for_each(|operand| conjuncts(operand, into)),
+        other => into.push(other),
+    }
+}
+
+pub fn has_subquery(scalar: &Scalar) -> bool {
+    contains(scalar, &|part| matches!(part, Expr::Extension(Extension::Subquery(_), _)))
+}
+
+/// Whether two evaluations for one row may differ. A subquery without outer columns runs only once.
+pub fn is_volatile(scalar: &Scalar) -> bool {
+    contains(scalar, &|part| match part {
+        Expr::Extension(Extension::Subquery(subquery), _) => {
+            !subquery.outer.is_empty() && is_volatile_relation(&subquery.query.relation)
+        }
+        Expr::Extension(extension, _) => extension.is_volatile(),
+        _ => false,
+    })
+}
+
+/// Whether two runs may give different rows.
+pub fn is_volatile_relation(relation: &Relation) -> bool {
+    // A volatile `WITH` query is run once and kept, so its mentions all agree.
+    let (inputs, scalars) = parts(relation);
+    scalars.into_iter().any(is_volatile) || inputs.into_iter().any(is_volatile_relation)
+}
+
+/// Whether the rows depend on any of these columns of enclosing queries.
+pub fn reads_outer(relation: &Relation, outer: &[ColumnId]) -> bool {
+    if let Relation::Cte { cte, .. } = relation {
+        return cte.outer.iter().any(|column| outer.contains(column));
+    }
+    let is_outer = |part: &Scalar| matches!(part, Expr::Extension(Extension::Outer { column, .. }, _) if outer.contains(column));
+    let (inputs, scalars) = parts(relation);
+    scalars.into_iter().any(|scalar| contains(scalar, &is_outer))
+        || inputs.into_iter().any(|input| reads_outer(input, outer))
+}
+
+/// A node's inputs and its own expressions. A `WITH` query is not an input of its mentions.
+fn parts(relation: &Relation) -> (Vec<&Relation>, Vec<&Scalar>) {
+    match relation {
+        Relation::Unit | Relation::Scan(_) | Relation::Cte { .. } | Relation::WorkTable { .. } => {
+            (vec![], vec![])
+        }
+        Relation::Values { rows, .. } => (vec![], rows.iter().flatten().collect()),
+        Relation::Series { start, stop, step, .. } => (vec![], vec![start, stop, step]),
+        Relation::Recursive { initial: left, step: right, .. }
+        | Relation::SetOperation { left, right, .. } => {
+            (vec![&left.relation, &right.relation], vec![])
+        }
+        Relation::Filter { input, predicate } => (vec![input], vec![predicate]),
+        Relation::Map { input, columns } => {
+            (vec![input], columns.iter().map(|(_, scalar)| scalar).collect())
+        }
+        Relation::Join { left, right, condition, .. } => {
+            (vec![left, right], condition.iter().collect())
+        }
+        Relation::Aggregate { input, .. }
+        | Relation::DistinctOn { input, .. }
+        | Relation::Sort { input, .. } => (vec![input], vec![]),
+        Relation::Window { input, calls } => {
+            let bounds = calls.iter().flat_map(|(_, call)| [&call.frame.start, &call.frame.end]);
+            let offsets = bounds.filter_map(|bound| match bound {
+                FrameBound::Preceding(offset) | FrameBound::Following(offset) => Some(offset),
+                _ => None,
+            });
+            (vec![input], offsets.collect())
+        }
+        Relation::Limit { input, limit, offset } => {
+            (vec![input], limit.iter().chain(offset).collect())
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! The general path keeps within its memory, and stops when nobody waits for it.
+
+use std::time::Duration;
+
+use crescando_planner::Options;
+
+use crate::client::{Client, planner};
+
+const ENDLESS: &str = "generate_series(1, 1000000000000) s(n)";
+
+#[tokio::test(flavor = "multi_thread")]
+async fn whatever_keeps_rows_fails_at_the_limit_and_gives_its_memory_back() {
+    let mut client =
+        Client::new(&planner(Options { query_threads: 1, query_memory_bytes: 2 << 20 }).await);
+    client.run("CREATE TABLE t (n bigint)").await;
+    for query in [
+        "SELECT n FROM {} ORDER BY n",
+        "SELECT n, sum(n) FROM {} GROUP BY n",
+        "SELECT count(DISTINCT n) FROM {}",
+        "SELECT string_agg(n::text, ',') FROM {}",
+        "SELECT sum(n) OVER () FROM {}",
+        "SELECT count(*) FROM {} JOIN (SELECT n FROM {}) other USING (n)",
+        "SELECT 0 IN (SELECT n FROM {})",
+        "SELECT repeat('x', 1000000 + n::integer) FROM {}",
+        "WITH kept AS (SELECT n FROM {}) SELECT count(*) FROM (TABLE kept UNION ALL TABLE kept) twice",
+        "WITH RECURSIVE r AS (SELECT n FROM {} UNION SELECT n FROM r) SELECT count(*) FROM r",
+        "INSERT INTO t SELECT n FROM {} RETURNING n",
+    ] {
+        assert_eq!(client.error(&query.replace("{}", ENDLESS)).await, "53200", "{query}");
+    }
+    let most_of_the_pool = "SELECT count(DISTINCT n) FROM generate_series(1, 20000) n";
+    assert_eq!(client.text(most_of_the_pool).await, "20000");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_dropped_statement_frees_its_thread_and_its_memory() {
+    let mut client =
+        Client::new(&planner(Options { query_threads: 1, query_memory_bytes: 4 << 20 }).await);
+    // While any of them runs, it holds too much of the pool for the last query.
+    let held = "(SELECT n FROM generate_series(1, 250000) n)";
+    for endless in [
+        "SELECT count(*) FROM {}",
+        "SELECT count(*) FROM generate_series(1, 4000) a, generate_series(1, 4000) b, generate_series(1, 4000) c, generate_series(1, 4000) d",
+        "SELECT (SELECT count(*) FROM {} WHERE n > a) FROM generate_series(1, 2) a",
+        "WITH RECURSIVE r(n) AS (SELECT 1 UNION ALL SELECT n FROM r) SELECT count(*) FROM r",
+        "SELECT max(total) FROM (SELECT sum(n::real) OVER (ROWS 20000 PRECEDING) total FROM generate_series(1, 40000) n) sums",
+    ] {
+        let endless = endless.replace("{}", ENDLESS);
+        let sql = format!(
+            "WITH held AS {held} SELECT (SELECT max(n) FROM held), (SELECT min(n) FROM held), ({endless})"
+        );
+        let outcome = tokio::time::timeout(Duration::from_millis(200), client.try_run(&sql)).await;
+        assert!(outcome.is_err(), "{endless}: {outcome:?}");
+    }
+    let most_of_the_pool = "SELECT count(DISTINCT n) FROM generate_series(1, 60000) n";
+    let freed = async { while client.try_run(most_of_the_pool).await.is_err() {} };
+    tokio::time::timeout(Duration::from_secs(60), freed)
+        .await
+        .expect("a dropped statement still holds memory");
+}
