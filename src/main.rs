@@ -1,1 +1,52 @@
-fn main() {}
+//! The `crescando` command: its flags, and the wiring of the crates that do the work.
+
+mod serve;
+mod size;
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use tracing_subscriber::EnvFilter;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// A main-memory table service that speaks PostgreSQL's protocol and answers all queries from one
+/// shared scan.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a server until Ctrl-C or SIGTERM
+    #[command(after_help = "Connect with:\n  psql -h 127.0.0.1 -p 5433 -U postgres\n\n\
+        Warnings go to standard error. Set RUST_LOG=info or RUST_LOG=debug to see more.")]
+    Serve(serve::Flags),
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    tracing_subscriber::fmt()
+        .with_env_filter(
+            EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("warn")),
+        )
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal())
+        .init();
+
+    let outcome = match arguments.command {
+        Command::Serve(flags) => serve::run(flags),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,231 @@
+//! A connection's loop over its messages, and the simple protocol.
+//!
+//! Messages are handled strictly in order, which is all that pipelining needs. Answers wait in the
+//! outbox until the client asks for them with `Sync` or `Flush`, a simple query ends, or an error
+//! occurs, so a small result costs one write.
+
+use std::convert::Infallible;
+use std::panic::AssertUnwindSafe;
+
+use crescando_planner::{Parsed, Response, Session, parse};
+use crescando_storage::{Error, Result};
+use futures::FutureExt;
+use pgwire::messages::PgWireFrontendMessage as Frontend;
+use pgwire::messages::response::{EmptyQueryResponse, ReadyForQuery, TransactionStatus};
+use pgwire::messages::startup::ParameterStatus;
+
+use crate::copy;
+use crate::cursor::Cursor;
+use crate::encoder::{Formats, RowForm};
+use crate::extended::Objects;
+use crate::inbox::Received;
+use crate::interrupt::Interrupt;
+use crate::wire::{Failure, Wire};
+
+/// Whether a statement can be given up halfway without misreporting what it did.
+#[derive(Clone, Copy)]
+pub enum Access {
+    Read,
+    Write,
+}
+
+impl Access {
+    pub fn of(statement: &Parsed) -> Self {
+        if statement.is_read_only() { Self::Read } else { Self::Write }
+    }
+
+    /// The check that interrupts such a statement once it has started.
+    pub fn interrupt_check(self) -> fn(&Interrupt) -> Result<(), Failure> {
+        match self {
+            Self::Read => Interrupt::check,
+            Self::Write => |_| Ok(()),
+        }
+    }
+}
+
+pub struct Connection<'a> {
+    pub wire: &'a mut Wire,
+    pub session: Session,
+    pub objects: Objects,
+}
+
+impl<'a> Connection<'a> {
+    pub fn new(wire: &'a mut Wire, session: Session) -> Self {
+        Self { wire, session, objects: Objects::default() }
+    }
+
+    /// Serves the client until the connection ends, and returns why it did.
+    pub async fn run(mut self) -> Result<Infallible, Failure> {
+        self.ready().await?;
+        // After an error in the extended protocol, the messages sent on the assumption of success.
+        let mut skipping = false;
+        loop {
+            let received = self.wire.receive().await?;
+            let (is_query, is_sync) =
+                match &received {
+                    Received::Message(Frontend::Terminate(_)) => return Err(Failure::Closed),
+                    Received::Message(Frontend::Query(_))
+                    | Received::Malformed { tag: b'Q', .. } => (true, false),
+                    Received::Message(Frontend::Sync(_))
+                    | Received::Malformed { tag: b'S', .. } => (false, true),
+                    // What a client had already sent when its COPY failed.
+                    Received::CopyData(_)
+                    | Received::Message(Frontend::CopyDone(_) | Frontend::CopyFail(_))
+                    | Received::Malformed { tag: b'c' | b'f', .. } => continue,
+                    _ => (false, false),
+                };
+            if skipping && !is_sync {
+                continue;
+            }
+
+            let failed = match contain_panic(self.handle(received)).await {
+                Ok(()) => false,
+                Err(Failure::Error(error)) => {
+                    self.send_notices()?;
+                    self.wire.outbox.error(&error)?;
+                    true
+                }
+                Err(failure) => return Err(failure),
+            };
+
+            skipping = failed && !is_query && !is_sync;
+            if is_query || is_sync {
+                self.ready().await?;
+            } else if failed {
+                // A client may be waiting on a `Flush`, which is now going to be skipped.
+                self.wire.flush().await?;
+            } else {
+                self.wire.flush_if_full().await?;
+            }
+        }
+    }
+
+    async fn handle(&mut self, received: Received) -> Result<(), Failure> {
+        match received {
+            Received::Message(Frontend::Query(query)) => self.simple_query(&query.query).await,
+            Received::Message(Frontend::Parse(parse)) => self.parse(parse).await,
+            Received::Message(Frontend::Bind(bind)) => Ok(self.bind(bind)?),
+            Received::Message(Frontend::Describe(describe)) => Ok(self.describe(describe)?),
+            Received::Message(Frontend::Execute(execute)) => self.execute(execute).await,
+            Received::Message(Frontend::Close(close)) => Ok(self.close(close)?),
+            Received::Message(Frontend::Flush(_)) => self.wire.flush().await,
+            Received::Message(Frontend::Sync(_)) => Ok(()),
+            Received::Malformed { error, .. } => Err(error.into()),
+            Received::Message(_) | Received::CopyData(_) => {
+                unreachable!("the loop handles all other messages")
+            }
+        }
+    }
+
+    /// Ends a simple query or a run of extended messages, and sends all their answers.
+    async fn ready(&mut self) -> Result<(), Failure> {
+        self.objects.close_portals();
+        for (name, value) in self.session.take_reports() {
+            self.wire.outbox.push(ParameterStatus::new(name.to_owned(), value))?;
+        }
+        self.wire.outbox.push(ReadyForQuery::new(TransactionStatus::Idle))?;
+        self.wire.flush().await
+    }
+
+    async fn simple_query(&mut self, sql: &str) -> Result<(), Failure> {
+        self.wire.interrupt.begin_statement();
+        self.objects.close_unnamed_statement();
+        let statements = parse(sql)?;
+        if statements.is_empty() {
+            self.wire.outbox.push(EmptyQueryResponse::new())?;
+        }
+        for statement in &statements {
+            let access = Access::of(statement);
+            self.wire.interrupt.check()?;
+            let response = self
+                .wire
+                .interrupt
+                .race(access.interrupt_check(), self.session.run(statement))
+                .await??;
+            if let Some(mut cursor) = self.respond(response, access, None).await? {
+                let tag = cursor.send_all(self.wire, self.session.zone()).await?;
+                self.wire.outbox.complete(tag)?;
+            }
+            self.wire.flush_if_full().await?;
+        }
+        Ok(())
+    }
+
+    /// Carries a statement's response to its end, unless it is rows: those are the caller's to
+    /// fetch. `formats` are a portal's. Without them the rows are text, and are described first.
+    pub async fn respond(
+        &mut self,
+        response: Response,
+        access: Access,
+        formats: Option<Formats>,
+    ) -> Result<Option<Cursor>, Failure> {
+        self.send_notices()?;
+        let zone = self.session.zone();
+        let tag = match response {
+            Response::Done(tag) => tag,
+            Response::Deallocate(name) => self.objects.deallocate(name.as_deref())?,
+            Response::CopyIn(sink) => copy::receive(self.wire, sink, zone).await?,
+            Response::CopyOut(stream, options) => {
+                copy::send(self.wire, stream, &options, access, zone).await?
+            }
+            Response::Rows(stream) => {
+                if formats.is_none() {
+                    self.wire.outbox.describe(Some(stream.fields()), &Formats::default())?;
+                }
+                return Ok(Some(Cursor::new(
+                    stream,
+                    RowForm::DataRow(formats.unwrap_or_default()),
+                    access,
+                )));
+            }
+        };
+        self.wire.outbox.complete(tag)?;
+        Ok(None)
+    }
+
+    fn send_notices(&mut self) -> Result<()> {
+        self.session.take_notices().iter().try_for_each(|notice| self.wire.outbox.notice(notice))
+    }
+}
+
+/// Statements change shared state only through the log, so a panic in one can leave nothing half
+/// changed for others, and need fail only that statement.
+async fn contain_panic(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|panic| {
+        let message = panic
+            .downcast_ref::<String>()
+            .map(String::as_str)
+            .or(panic.downcast_ref::<&str>().copied());
+        let error =
+            Error::internal(format!("internal error: {}", message.unwrap_or("unknown panic")));
+        Err(error
+            .with_hint("This is a bug in Crescando. The server's log says where it happened.")
+            .into())
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::outbox::Outbox;
+
+    #[tokio::test]
+    async fn a_panic_inside_a_row_becomes_an_error_and_leaves_no_half_message() {
+        let mut outbox = Outbox::default();
+        let write = |out: &mut Vec<u8>| {
+            out.extend_from_slice(b"half");
+            panic!("broken");
+        };
+        let Err(Failure::Error(error)) =
+            contain_panic(async { Ok(outbox.push_row(b'D', write)?) }).await
+        else {
+            panic!("expected the statement to fail");
+        };
+        assert_eq!(
+            (error.state.code(), error.message.as_str()),
+            ("XX000", "internal error: broken")
+        );
+        outbox.push(EmptyQueryResponse::new()).unwrap();
+        assert_eq!(outbox.bytes(), b"I\0\0\0\x04");
+    }
+}

@@ -1,0 +1,138 @@
+//! `COPY` in and out, as text and CSV.
+//!
+//! On the way in, `lines` finds the lines in pieces of any size, `fields` splits each, and `reader`
+//! makes typed rows of them; none of the three does I/O. The rows go to the planner, which writes
+//! them in bounded pieces while the next are parsed, and commits them together. So the first bad
+//! row fails the whole `COPY`, and memory does not grow with the input. On the way out, `writer`
+//! escapes what the row encoder writes.
+//!
+//! Left out: the binary format, and encodings other than UTF-8.
+
+mod fields;
+mod lines;
+mod reader;
+mod writer;
+
+use crescando_planner::{CopyFormat, CopyHeader, CopyIn, CopyOptions, RowStream, Tag};
+use crescando_storage::{Error, SqlState, Zone};
+use pgwire::messages::PgWireFrontendMessage as Frontend;
+use pgwire::messages::copy::{CopyDone, CopyInResponse, CopyOutResponse};
+use pgwire::messages::data::FORMAT_CODE_TEXT;
+
+pub use lines::MAX_COPY_LINE_BYTES;
+pub use reader::CopyReader;
+pub use writer::LineWriter;
+
+use crate::connection::Access;
+use crate::cursor::Cursor;
+use crate::encoder::RowForm;
+use crate::inbox::{Received, violation};
+use crate::interrupt::Interrupt;
+use crate::wire::{Failure, Wire};
+
+/// How much input is parsed before other connections get a turn: under a millisecond's worth.
+const TURN_BYTES: usize = 64 << 10;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Dialect {
+    Text,
+    Csv { quote: u8, escape: u8 },
+}
+
+impl Dialect {
+    fn of(options: &CopyOptions) -> Self {
+        match options.format {
+            CopyFormat::Text => Self::Text,
+            CopyFormat::Csv => Self::Csv { quote: options.quote, escape: options.escape },
+        }
+    }
+}
+
+fn bad_format(message: impl Into<String>) -> Error {
+    Error::new(SqlState::BAD_COPY_FILE_FORMAT, message)
+}
+
+/// Runs `COPY FROM STDIN`. An error returns at once, and the connection drops the data that follows.
+pub async fn receive(wire: &mut Wire, mut sink: Box<CopyIn>, zone: &Zone) -> Result<Tag, Failure> {
+    let columns = sink.columns().len();
+    wire.outbox.push(CopyInResponse::new(0, columns as i16, vec![FORMAT_CODE_TEXT; columns]))?;
+    wire.flush().await?;
+
+    let mut reader =
+        CopyReader::new(sink.table_name(), sink.columns(), sink.options(), zone.clone());
+    let mut turn_bytes = 0;
+    loop {
+        match wire.receive().await? {
+            Received::CopyData(data) => {
+                for piece in data.chunks(TURN_BYTES) {
+                    wire.interrupt.check()?;
+                    reader.push(piece);
+                    load(&mut reader, &mut sink, wire).await?;
+                    turn_bytes += piece.len();
+                    if turn_bytes >= TURN_BYTES {
+                        turn_bytes = 0;
+                        tokio::task::yield_now().await;
+                    }
+                }
+            }
+            Received::Message(Frontend::CopyDone(_)) => {
+                reader.close();
+                load(&mut reader, &mut sink, wire).await?;
+                wire.interrupt.check()?;
+                return Ok(sink.finish().await?);
+            }
+            Received::Message(Frontend::CopyFail(fail)) => {
+                let error = Error::new(
+                    SqlState::QUERY_CANCELED,
+                    format!("COPY from stdin failed: {}", fail.message),
+                );
+                return Err(reader.locate(error).into());
+            }
+            // A driver sends these behind every `Execute`, not knowing that it starts a COPY.
+            Received::Message(Frontend::Flush(_) | Frontend::Sync(_)) => {}
+            Received::Malformed { tag: b'c' | b'f', error } => {
+                return Err(reader.locate(error).into());
+            }
+            // The client awaits an answer to this message that will never come.
+            Received::Message(_) | Received::Malformed { .. } => {
+                return Err(Failure::Fatal(
+                    reader.locate(violation("unexpected message during COPY from stdin")),
+                ));
+            }
+        }
+    }
+}
+
+/// Hands on the rows that are whole so far.
+async fn load(reader: &mut CopyReader, sink: &mut CopyIn, wire: &mut Wire) -> Result<(), Failure> {
+    while let Some(row) = reader.next_row()? {
+        sink.push(row);
+        if sink.is_full() {
+            wire.interrupt.race(Interrupt::check, sink.flush()).await??;
+        }
+    }
+    Ok(())
+}
+
+/// Runs `COPY TO STDOUT`. Each row is a message of its own, which drivers rely on.
+pub async fn send(
+    wire: &mut Wire,
+    stream: RowStream,
+    options: &CopyOptions,
+    access: Access,
+    zone: &Zone,
+) -> Result<Tag, Failure> {
+    let fields = stream.fields();
+    wire.outbox.push(CopyOutResponse::new(
+        0,
+        fields.len() as i16,
+        vec![FORMAT_CODE_TEXT; fields.len()],
+    ))?;
+    let mut writer = Box::new(LineWriter::new(options));
+    if options.header != CopyHeader::Absent {
+        wire.outbox.push_row(b'd', |out| writer.header(out, fields))?;
+    }
+    let tag = Cursor::new(stream, RowForm::CopyData(writer), access).send_all(wire, zone).await?;
+    wire.outbox.push(CopyDone::new())?;
+    Ok(tag)
+}

@@ -1,0 +1,78 @@
+//! Accepts connections, gives each a task, and winds them down.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crescando_planner::Planner;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+
+use crate::connection::Connection;
+use crate::interrupt::{Registration, Registry};
+use crate::startup;
+use crate::wire::{Failure, Wire};
+
+/// How long a shutdown waits for writes to finish and for clients to take their last messages.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
+
+/// The pause after a failed `accept`. The usual cause is a lack of file descriptors, which trying
+/// again at once would not cure.
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+/// Serves the clients of `listener` until `shutdown` resolves, and returns once all are gone.
+///
+/// On shutdown, reads and unfinished `COPY`s fail, while a write in progress completes and is
+/// acknowledged. Every client is then told that the server is going (57P01).
+///
+/// Statements are bound and evaluated on the caller's runtime, whose threads need stacks of
+/// [`STACK_BYTES`](crate::STACK_BYTES).
+pub async fn serve(listener: TcpListener, planner: Planner, shutdown: impl Future<Output = ()>) {
+    let registry = Arc::new(Registry::default());
+    let mut connections = JoinSet::new();
+    tokio::pin!(shutdown);
+    loop {
+        tokio::select! {
+            () = &mut shutdown => break,
+            Some(_) = connections.join_next() => {}
+            accepted = listener.accept() => match accepted {
+                Ok((socket, _)) => {
+                    connections.spawn(serve_client(socket, planner.clone(), registry.register()));
+                }
+                Err(error) => {
+                    tracing::warn!(%error, "could not accept a connection");
+                    tokio::time::sleep(ACCEPT_RETRY).await;
+                }
+            },
+        }
+    }
+
+    drop(listener);
+    registry.terminate_all();
+    let all_gone = async { while connections.join_next().await.is_some() {} };
+    if tokio::time::timeout(SHUTDOWN_GRACE, all_gone).await.is_err() {
+        tracing::warn!(
+            connections = connections.len(),
+            "closing connections that did not finish in time"
+        );
+        connections.shutdown().await;
+    }
+}
+
+async fn serve_client(socket: TcpStream, planner: Planner, registration: Registration) {
+    // The outbox does the batching, so the kernel has nothing to gain by waiting.
+    if socket.set_nodelay(true).is_err() {
+        return;
+    }
+    let mut wire = Wire::new(Box::new(socket), Arc::clone(&registration.interrupt));
+    let Err(failure) = match startup::greet(&mut wire, &planner, &registration).await {
+        Ok(session) => Connection::new(&mut wire, session).run().await,
+        Err(failure) => Err(failure),
+    };
+    if let Failure::Error(error) | Failure::Fatal(error) = failure {
+        tracing::debug!(%error, "ending a connection");
+        if wire.outbox.fatal(&error).is_ok() {
+            // If the client has gone there is nobody left to tell.
+            let _ = wire.flush().await;
+        }
+    }
+}

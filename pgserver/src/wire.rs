@@ -1,0 +1,82 @@
+//! A client's socket with its inbox and outbox: the only place where a connection does I/O.
+
+use std::io;
+use std::sync::Arc;
+
+use crescando_storage::Error;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+use crate::inbox::{Inbox, Received};
+use crate::interrupt::Interrupt;
+use crate::outbox::Outbox;
+
+/// Why the handling of a message stopped.
+pub enum Failure {
+    /// The statement failed, and the connection goes on.
+    Error(Error),
+    /// The connection ends with this error.
+    Fatal(Error),
+    /// The client has gone, or has nothing more to say.
+    Closed,
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Error(error)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        tracing::debug!(%error, "lost a client");
+        Self::Closed
+    }
+}
+
+/// Any stream of bytes, so that nothing above depends on whether it is encrypted.
+pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin> Socket for S {}
+
+pub struct Wire {
+    pub socket: Box<dyn Socket>,
+    pub outbox: Outbox,
+    pub interrupt: Arc<Interrupt>,
+    inbox: Inbox,
+}
+
+impl Wire {
+    pub fn new(socket: Box<dyn Socket>, interrupt: Arc<Interrupt>) -> Self {
+        Self { socket, outbox: Outbox::default(), interrupt, inbox: Inbox::new() }
+    }
+
+    /// Waits for the next message, or for the server to shut down. It does not send the outbox.
+    pub async fn receive(&mut self) -> Result<Received, Failure> {
+        loop {
+            if let Some(received) = self.inbox.next().map_err(Failure::Fatal)? {
+                return Ok(received);
+            }
+            let read = self.socket.read_buf(self.inbox.buffer());
+            if self.interrupt.race(Interrupt::check_terminated, read).await?? == 0 {
+                return Err(Failure::Closed);
+            }
+        }
+    }
+
+    /// Sends the outbox. A client that does not read holds up its own connection here, and no more.
+    pub async fn flush(&mut self) -> Result<(), Failure> {
+        self.socket.write_all(self.outbox.bytes()).await?;
+        self.socket.flush().await?;
+        self.outbox.clear();
+        Ok(())
+    }
+
+    /// Sends a full outbox, and lets other connections run before more is produced.
+    pub async fn flush_if_full(&mut self) -> Result<(), Failure> {
+        if self.outbox.is_full() {
+            self.flush().await?;
+            tokio::task::yield_now().await;
+        }
+        Ok(())
+    }
+}
