@@ -24,7 +24,10 @@ pub struct Session {
 }
 
 /// How a query or a write is run.
-#[expect(clippy::large_enum_variant, reason = "the large one is the common one, and must not allocate")]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "the large one is the common one, and must not allocate"
+)]
 pub(crate) enum Path {
     Direct(Operation),
     /// `contended` once an attempt has failed because of another writer.

@@ -51,7 +51,9 @@ impl Explainer<'_> {
         inputs.reverse();
         let node = match plan {
             LogicalPlan::TableScan(scan) => return self.leaf(scan),
-            LogicalPlan::EmptyRelation(_) => Node::new("Result"),
+            LogicalPlan::EmptyRelation(empty) => {
+                Node::new(if empty.produce_one_row { "Result" } else { "No Rows" })
+            }
             LogicalPlan::Union(_) => Node::new("Append"),
             LogicalPlan::Filter(filter) => {
                 Node::new("Filter").with("Condition", [self.condition(&filter.predicate)?])
@@ -100,9 +102,6 @@ impl Explainer<'_> {
                 let (SkipType::Literal(skip), FetchType::Literal(fetch)) = counts else {
                     return Err(unknown());
                 };
-                if skip == 0 && fetch.is_none() {
-                    return Ok(inputs.remove(0));
-                }
                 Node::new("Limit").with("Offset", (skip > 0).then_some(skip)).with("Limit", fetch)
             }
             _ => return Err(unknown()),

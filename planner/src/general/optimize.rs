@@ -13,6 +13,7 @@ use datafusion::config::ConfigOptions;
 use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::{Expr, Join, LogicalPlan};
 use datafusion::optimizer::eliminate_cross_join::EliminateCrossJoin;
+use datafusion::optimizer::eliminate_limit::EliminateLimit;
 use datafusion::optimizer::extract_equijoin_predicate::ExtractEquijoinPredicate;
 use datafusion::optimizer::optimize_projections::OptimizeProjections;
 use datafusion::optimizer::push_down_filter::PushDownFilter;
@@ -39,6 +40,8 @@ static RULES: LazyLock<(Optimizer, OptimizerContext)> = LazyLock::new(|| {
         // For the equalities that have only now reached their join.
         Arc::new(ExtractEquijoinPredicate::new()),
         Arc::new(OptimizeProjections::new()),
+        // Takes away the fences, and each LIMIT 0, which a sort would refuse.
+        Arc::new(EliminateLimit::new()),
         Arc::new(PushDownLimit::new()),
     ]);
     (optimizer, OptimizerContext::new().with_max_passes(1))

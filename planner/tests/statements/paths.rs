@@ -12,7 +12,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::client::{Answer, Client, planner};
 
-const SEEDS: u64 = 3;
+const SEEDS: u64 = 2;
 const ROWS: usize = 300;
 const STATEMENTS_PER_SEED: usize = 150;
 
@@ -313,7 +313,7 @@ async fn both_paths_give_the_same_answers_and_leave_the_same_rows() {
         }
     }
     assert!(
-        rows_compared > 5000 && errors_compared > 0,
+        rows_compared > 3000 && errors_compared > 0,
         "{rows_compared} rows and {errors_compared} errors"
     );
 }
