@@ -1,0 +1,219 @@
+//! Comparisons of values and of rows, `BETWEEN` and `IN`.
+//!
+//! A cast around a column hides it from storage's predicate indexes, so none is made where storage
+//! compares two types as they are: integers of any widths, floats of any widths, text and varchar.
+
+use crescando_storage::{CompareOp, Error, Expr, Result, SqlState, Type, UnaryOp, Value};
+use sqlparser::ast::{self, BinaryOperator};
+
+use super::coerce::common_type;
+use super::expression::unparenthesized;
+use super::{Binder, Typed, fail};
+use crate::Scalar;
+use crate::functions::Mismatch;
+use crate::limits::{MAX_DEPTH, too_deep};
+
+pub fn compare_op(op: &BinaryOperator) -> Option<CompareOp> {
+    Some(match op {
+        BinaryOperator::Eq => CompareOp::Eq,
+        BinaryOperator::NotEq => CompareOp::NotEq,
+        BinaryOperator::Lt => CompareOp::Lt,
+        BinaryOperator::LtEq => CompareOp::LtEq,
+        BinaryOperator::Gt => CompareOp::Gt,
+        BinaryOperator::GtEq => CompareOp::GtEq,
+        _ => return None,
+    })
+}
+
+/// The operand types of the operator that PostgreSQL picks to compare these.
+pub fn operand_types(
+    op: CompareOp,
+    left: Option<Type>,
+    right: Option<Type>,
+) -> Result<(Type, Type)> {
+    use Type::*;
+    let plain = |ty: Type| if matches!(ty, Varchar(_)) { Text } else { ty.unmodified() };
+    let (a, b) = (left.or(right).unwrap_or(Text), right.or(left).unwrap_or(Text));
+    let is_exact = |ty: Type| ty.is_integer() || matches!(ty, Numeric(_));
+    let is_float = |ty| matches!(ty, Float4 | Float8);
+    let both = match (a, b) {
+        _ if plain(a) == plain(b) => plain(a),
+        _ if (a.is_integer() && b.is_integer()) || (is_float(a) && is_float(b)) => {
+            return Ok((a, b));
+        }
+        _ if is_float(a) && is_exact(b) => return Ok((a, Float8)),
+        _ if is_exact(a) && is_float(b) => return Ok((Float8, b)),
+        _ if is_exact(a) && is_exact(b) => Numeric(None),
+        (Char(_), Varchar(_)) | (Varchar(_), Char(_)) => Char(None),
+        (Char(_), Text) | (Text, Char(_)) => Text,
+        (Date, Timestamp(_)) | (Timestamp(_), Date) => Timestamp(None),
+        (Date | Timestamp(_), TimestampTz(_)) | (TimestampTz(_), Date | Timestamp(_)) => {
+            TimestampTz(None)
+        }
+        (Time(_), Interval(_)) | (Interval(_), Time(_)) => Interval(None),
+        _ => {
+            let symbol = match op {
+                CompareOp::Eq | CompareOp::Distinct | CompareOp::NotDistinct => "=",
+                CompareOp::NotEq => "<>",
+                CompareOp::Lt => "<",
+                CompareOp::LtEq => "<=",
+                CompareOp::Gt => ">",
+                CompareOp::GtEq => ">=",
+            };
+            return Err(Mismatch::NoCandidate.error(symbol, &[left, right]));
+        }
+    };
+    Ok((both, both))
+}
+
+fn row(expr: &ast::Expr) -> Option<&[ast::Expr]> {
+    if let ast::Expr::Tuple(fields) = unparenthesized(expr) { Some(fields) } else { None }
+}
+
+impl<'a> Binder<'a> {
+    pub(super) fn compare(&mut self, op: CompareOp, left: Typed, right: Typed) -> Result<Scalar> {
+        let is_null = |typed: &Typed| {
+            typed.ty.is_none() && matches!(typed.scalar, Expr::Literal(Value::Null))
+        };
+        if matches!(op, CompareOp::Distinct | CompareOp::NotDistinct) && is_null(&right) {
+            let test = if op == CompareOp::Distinct { UnaryOp::IsNotNull } else { UnaryOp::IsNull };
+            return Ok(Expr::Unary(test, Box::new(left.scalar)));
+        }
+        let (left_type, right_type) = operand_types(op, left.ty, right.ty)?;
+        Ok(Expr::Compare(
+            op,
+            Box::new(self.implicit(left, left_type)?),
+            Box::new(self.implicit(right, right_type)?),
+        ))
+    }
+
+    pub(super) fn comparison(
+        &mut self,
+        op: CompareOp,
+        left: &'a ast::Expr,
+        right: &'a ast::Expr,
+    ) -> Result<Scalar> {
+        self.compare_with(op, left, false, right, false)
+    }
+
+    /// Compares two values or two rows, either of which may have been bound before.
+    fn compare_with(
+        &mut self,
+        op: CompareOp,
+        left: &'a ast::Expr,
+        left_again: bool,
+        right: &'a ast::Expr,
+        right_again: bool,
+    ) -> Result<Scalar> {
+        let (Some(lefts), Some(rights)) = (row(left), row(right)) else {
+            let left = if left_again { self.again(left) } else { self.expression(left) }?;
+            let right = if right_again { self.again(right) } else { self.expression(right) }?;
+            return self.compare(op, left, right);
+        };
+        if lefts.len() != rights.len() {
+            return fail(SqlState::SYNTAX_ERROR, "unequal number of entries in row expressions");
+        }
+        if lefts.is_empty() || lefts.iter().any(|field| row(field).is_some()) {
+            return Err(Error::unsupported("a comparison of empty or nested rows"));
+        }
+        let mut field = |op, index: usize, again| {
+            self.compare_with(
+                op,
+                &lefts[index],
+                left_again || again,
+                &rights[index],
+                right_again || again,
+            )
+        };
+        let strict = match op {
+            CompareOp::Lt | CompareOp::LtEq => CompareOp::Lt,
+            CompareOp::Gt | CompareOp::GtEq => CompareOp::Gt,
+            _ => {
+                let fields =
+                    (0..lefts.len()).map(|index| field(op, index, false)).collect::<Result<_>>()?;
+                return Ok(if matches!(op, CompareOp::Eq | CompareOp::NotDistinct) {
+                    Expr::And(fields)
+                } else {
+                    Expr::Or(fields)
+                });
+            }
+        };
+        if lefts.len() > MAX_DEPTH {
+            return Err(too_deep());
+        }
+        // The first pair that is not equal decides.
+        let last = lefts.len() - 1;
+        let mut branches = Vec::with_capacity(last);
+        for index in 0..last {
+            let differs = Expr::Compare(
+                CompareOp::Distinct,
+                Box::new(field(CompareOp::Eq, index, false)?),
+                Box::new(Expr::Literal(Value::Bool(true))),
+            );
+            branches.push((differs, field(strict, index, true)?));
+        }
+        Ok(Expr::Case { branches, otherwise: Box::new(field(op, last, false)?) })
+    }
+
+    pub(super) fn between(
+        &mut self,
+        operand: &'a ast::Expr,
+        low: &'a ast::Expr,
+        high: &'a ast::Expr,
+        negated: bool,
+    ) -> Result<Typed> {
+        let mut within = |low, high, again| -> Result<Scalar> {
+            let (above, below) = if negated {
+                (CompareOp::Lt, CompareOp::Gt)
+            } else {
+                (CompareOp::GtEq, CompareOp::LtEq)
+            };
+            let bounds = vec![
+                self.compare_with(above, operand, again, low, again)?,
+                self.compare_with(below, operand, true, high, again)?,
+            ];
+            Ok(if negated { Expr::Or(bounds) } else { Expr::And(bounds) })
+        };
+        Ok(Typed::boolean(match low {
+            ast::Expr::Prefixed { prefix, value: low } if prefix.value == "symmetric" => {
+                let orders = vec![within(low, high, false)?, within(high, low, true)?];
+                if negated { Expr::And(orders) } else { Expr::Or(orders) }
+            }
+            _ => within(low, high, false)?,
+        }))
+    }
+
+    pub(super) fn in_list(
+        &mut self,
+        operand: &'a ast::Expr,
+        list: &'a [ast::Expr],
+    ) -> Result<Scalar> {
+        if row(operand).is_some() || list.len() == 1 {
+            let tests = list.iter().enumerate().map(|(index, item)| {
+                self.compare_with(CompareOp::Eq, operand, index > 0, item, false)
+            });
+            let mut tests = tests.collect::<Result<Vec<_>>>()?;
+            return Ok(if tests.len() == 1 { tests.remove(0) } else { Expr::Or(tests) });
+        }
+        let left = self.expression(operand)?;
+        let items = self.expressions(list)?;
+        let Ok(common) =
+            common_type([left.ty].into_iter().chain(items.iter().map(|item| item.ty)), "IN")
+        else {
+            // Each item may still have an operator of its own.
+            let tests = items.into_iter().map(|item| {
+                let left = self.again(operand)?;
+                self.compare(CompareOp::Eq, left, item)
+            });
+            return tests.collect::<Result<_>>().map(Expr::Or);
+        };
+        let common = common.unmodified();
+        let (left_type, item_type) = operand_types(CompareOp::Eq, left.ty, Some(common))?;
+        let items = items.into_iter().map(|item| {
+            let item = Typed::new(self.implicit(item, common)?, common);
+            self.implicit(item, item_type)
+        });
+        let items = items.collect::<Result<_>>()?;
+        Ok(Expr::In(Box::new(self.implicit(left, left_type)?), items))
+    }
+}

@@ -1,0 +1,214 @@
+//! Syntax trees to typed statements, by PostgreSQL's rules for names and types.
+//!
+//! A [`Binder`] walks one statement. It keeps a [`Level`] for each query that it is inside, which
+//! holds the names in scope and gathers that query's aggregates and window calls. An expression
+//! comes back as a [`Typed`], which has no type yet if it is a string literal, NULL or a parameter:
+//! whatever uses it gives it one.
+//!
+//! sqlparser's structs are taken apart field by field, so that a clause which a new version learns
+//! to parse stops the build rather than being ignored.
+//!
+//! Left out: lateral references, grouping sets, row values outside comparisons, and writes in `WITH`.
+
+mod aggregate;
+mod call;
+mod coerce;
+mod comparison;
+mod conditional;
+mod copy;
+mod expression;
+mod from;
+mod operator;
+mod order;
+mod query;
+mod scope;
+mod select;
+mod subquery;
+mod table;
+mod target;
+mod types;
+mod window;
+mod with;
+mod write;
+
+use std::fmt;
+
+use compact_str::CompactString;
+use crescando_storage::{ColumnId, Error, Expr, Result, SqlState, Type, Value, Zone};
+use crescando_table::Catalog;
+use sqlparser::ast;
+use sqlparser::tokenizer::Span;
+
+use self::scope::Level;
+use crate::limits::{MAX_DEPTH, MAX_REPEATED_NODES, too_deep};
+use crate::parse::{Syntax, near};
+use crate::{Bound, Columns, Field, Parsed, Scalar, Statement};
+
+/// Checks a statement against the catalog.
+///
+/// `declared` holds the types that the client gave for parameters; the others are inferred. With
+/// `None`, as in the simple protocol, there are no parameters. `zone` is for reading literals.
+pub fn bind(
+    parsed: &Parsed,
+    catalog: &Catalog,
+    declared: Option<&[Option<Type>]>,
+    zone: &Zone,
+) -> Result<Bound> {
+    let mut binder = Binder {
+        catalog,
+        zone,
+        columns: Columns::default(),
+        parameters: declared.map(<[_]>::to_vec),
+        levels: Vec::new(),
+        ctes: Vec::new(),
+        captures: Vec::new(),
+        barriers: 0,
+        depth: 0,
+        deepest: 0,
+        repeating: false,
+        repeats_left: MAX_REPEATED_NODES,
+        last_subquery_name: CompactString::default(),
+    };
+    let (statement, fields) = binder.statement(&parsed.syntax)?;
+    let parameters = binder.parameters.iter().flatten().enumerate().map(|(index, ty)| {
+        let message = || format!("could not determine data type of parameter ${}", index + 1);
+        ty.ok_or_else(|| Error::new(SqlState::INDETERMINATE_DATATYPE, message()))
+    });
+    let parameters = parameters.collect::<Result<_>>()?;
+    Ok(Bound {
+        statement,
+        columns: binder.columns,
+        parameters,
+        fields,
+        notices: parsed.notices.clone(),
+    })
+}
+
+struct Binder<'a> {
+    catalog: &'a Catalog,
+    zone: &'a Zone,
+    columns: Columns,
+    parameters: Option<Vec<Option<Type>>>,
+    /// The queries being bound, outermost first.
+    levels: Vec<Level<'a>>,
+    /// The `WITH` queries in scope, outermost first.
+    ctes: Vec<with::Entry<'a>>,
+    /// The references to enclosing queries that no subquery has yet taken as its arguments: the
+    /// index of the column's level, and the column.
+    captures: Vec<(usize, ColumnId)>,
+    /// How many subquery expressions and `WITH` queries enclose this point.
+    barriers: usize,
+    /// How many levels of the relational tree lie above this point, and the most there have been.
+    depth: usize,
+    deepest: usize,
+    /// Whether the expression at hand has been bound before. See [`MAX_REPEATED_NODES`].
+    repeating: bool,
+    repeats_left: usize,
+    /// The name of the column of the scalar subquery bound last.
+    last_subquery_name: CompactString,
+}
+
+/// A bound expression.
+#[derive(Clone, Debug)]
+struct Typed {
+    scalar: Scalar,
+    /// `None` for a string literal, NULL or a parameter that is still to get its type.
+    ty: Option<Type>,
+    /// Where it starts, if it is a literal, a parameter or a name.
+    span: Span,
+}
+
+impl Typed {
+    fn new(scalar: Scalar, ty: Type) -> Self {
+        Self { scalar, ty: Some(ty), span: Span::empty() }
+    }
+
+    fn boolean(scalar: Scalar) -> Self {
+        Self::new(scalar, Type::Bool)
+    }
+
+    fn null() -> Self {
+        Self { scalar: Expr::Literal(Value::Null), ty: None, span: Span::empty() }
+    }
+}
+
+/// A statement, and the columns of its result if it has one.
+type Described = (Statement, Option<Vec<Field>>);
+
+impl<'a> Binder<'a> {
+    fn statement(&mut self, syntax: &'a Syntax) -> Result<Described> {
+        let statement = match syntax {
+            Syntax::Query(query) => return self.query_or_write(query),
+            Syntax::Copy(copy) => return self.copy(copy),
+            Syntax::Explain { query, options } => Statement::Explain {
+                statement: Box::new(self.query_or_write(query)?.0),
+                options: *options,
+            },
+            Syntax::CreateTable { name, columns, if_not_exists } => {
+                table::create(name, columns, *if_not_exists)?
+            }
+            Syntax::DropTables { names, if_exists } => table::drop(names, *if_exists)?,
+            Syntax::Truncate { names } => self.truncate(names)?,
+            Syntax::Set { name, value, reset } => {
+                Statement::Set { name: name.clone(), value: value.clone(), reset: *reset }
+            }
+            Syntax::ResetAll => Statement::ResetAll,
+            Syntax::Show { name } => Statement::Show { name: name.clone() },
+            Syntax::ShowAll => Statement::ShowAll,
+            Syntax::Deallocate { name } => Statement::Deallocate { name: name.clone() },
+            Syntax::Checkpoint => Statement::Checkpoint,
+        };
+        Ok((statement, None))
+    }
+
+    /// Binds what will lie this many levels further down the relational tree.
+    fn nested<T>(&mut self, levels: usize, bind: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.depth += levels;
+        self.deepest = self.deepest.max(self.depth);
+        if self.depth > MAX_DEPTH {
+            return Err(too_deep());
+        }
+        let bound = bind(self);
+        self.depth -= levels;
+        bound
+    }
+
+    /// Binds an expression that has been bound already, to be evaluated once more.
+    fn again(&mut self, expr: &'a ast::Expr) -> Result<Typed> {
+        let was_repeating = std::mem::replace(&mut self.repeating, true);
+        let typed = self.expression(expr);
+        self.repeating = was_repeating;
+        typed
+    }
+}
+
+/// Gives an error the position of a token, unless it has a position.
+fn at(error: Error, span: Span) -> Error {
+    match span.start.column {
+        column if column > 0 && error.position.is_none() => error.with_position(column as usize),
+        _ => error,
+    }
+}
+
+fn fail<T>(state: SqlState, message: impl Into<String>) -> Result<T> {
+    Err(Error::new(state, message))
+}
+
+/// Refuses a feature of PostgreSQL's if it is `present`.
+fn refuse(present: bool, feature: impl fmt::Display) -> Result<()> {
+    if present { Err(Error::unsupported(feature)) } else { Ok(()) }
+}
+
+/// The error for what sqlparser has read for the sake of some other dialect.
+fn foreign_syntax(place: &str) -> Error {
+    Error::new(SqlState::SYNTAX_ERROR, format!("syntax error in {place}"))
+}
+
+/// The text of a name for a table, an alias or a column of either.
+fn valid_name(name: &ast::Ident) -> Result<&str> {
+    if crate::parse::is_valid_name(name) {
+        Ok(&name.value)
+    } else {
+        Err(at(near("syntax error", &name.to_string()), name.span))
+    }
+}

@@ -1,0 +1,253 @@
+//! What the names in an expression can mean, and how one is looked up.
+
+use compact_str::CompactString;
+use crescando_storage::{ColumnId, Error, Expr, Result, SqlState};
+use crescando_table::Table;
+use sqlparser::ast::Ident;
+
+use super::table::{PUBLIC, SYSTEM_COLUMNS};
+use super::target::Computed;
+use super::window::NamedWindows;
+use super::{Binder, Typed, at, fail};
+use crate::{AggregateCall, Extension, Relation, WindowCall};
+
+/// One query, or one write, while it is being bound.
+#[derive(Default)]
+pub struct Level<'a> {
+    pub ranges: Vec<Range<'a>>,
+    /// How many of the first ranges are out of sight: those beside a join from its condition, and
+    /// all of them from another item of `FROM`.
+    pub hidden: usize,
+    /// Whether PostgreSQL would let the item of `FROM` at hand see the hidden ranges.
+    pub lateral: bool,
+    pub clause: Clause,
+    /// Group keys and the inputs of aggregates, which are computed before grouping.
+    pub before_grouping: Computed,
+    pub aggregates: Vec<(ColumnId, AggregateCall)>,
+    /// The inputs of window calls, which are computed after grouping.
+    pub before_windows: Computed,
+    pub windows: Vec<(ColumnId, WindowCall)>,
+    pub named_windows: NamedWindows<'a>,
+    /// A `generate_series` in the select list.
+    pub series: Option<Relation>,
+}
+
+/// The part of a statement that an expression is in.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Clause {
+    /// The select list, `ORDER BY` and `DISTINCT ON`.
+    #[default]
+    Select,
+    Having,
+    AggregateArgument,
+    WindowArgument,
+    WindowDefinition,
+    /// One that allows neither aggregates nor window calls, by its name in messages.
+    Plain(&'static str),
+}
+
+/// An item of `FROM`.
+pub struct Range<'a> {
+    /// `None` for a join without an alias.
+    pub name: Option<&'a str>,
+    pub columns: RangeColumns<'a>,
+    /// Set once a join has merged its columns with others, and lists them all itself.
+    pub qualified_only: bool,
+}
+
+pub enum RangeColumns<'a> {
+    /// A table's own, with the id of the first.
+    Table(&'a Table, ColumnId),
+    Listed(Listed),
+}
+
+/// Columns with their names.
+pub type Listed = Vec<(CompactString, ColumnId)>;
+
+impl<'a> Range<'a> {
+    pub fn new(name: Option<&'a str>, columns: RangeColumns<'a>) -> Self {
+        Self { name, columns, qualified_only: false }
+    }
+
+    pub fn columns(&self) -> impl Iterator<Item = (&str, ColumnId)> {
+        let (stored, first, listed) = match &self.columns {
+            RangeColumns::Table(table, first) => (&table.columns[..], *first, &[][..]),
+            RangeColumns::Listed(listed) => (&[][..], 0, &listed[..]),
+        };
+        let stored = stored.iter().zip(first..).map(|(column, id)| (column.name.as_str(), id));
+        stored.chain(listed.iter().map(|(name, id)| (name.as_str(), *id)))
+    }
+
+    fn find(&self, name: &str) -> Result<Option<ColumnId>> {
+        match &self.columns {
+            RangeColumns::Table(table, first) => {
+                // Most names of one length differ in their first or last byte, which spares a call.
+                let ends = |name: &str| (name.len(), name.bytes().next(), name.bytes().next_back());
+                let wanted = ends(name);
+                let index = table
+                    .columns
+                    .iter()
+                    .position(|column| ends(&column.name) == wanted && column.name == name);
+                Ok(index.map(|index| first + index))
+            }
+            RangeColumns::Listed(listed) => only(
+                name,
+                listed.iter().filter(|(listed, _)| listed == name).map(|(_, id)| Ok(*id)),
+            ),
+        }
+    }
+}
+
+fn only(
+    name: &str,
+    mut matches: impl Iterator<Item = Result<ColumnId>>,
+) -> Result<Option<ColumnId>> {
+    let first = matches.next().transpose()?;
+    match matches.next() {
+        None => Ok(first),
+        Some(_) => {
+            fail(SqlState::AMBIGUOUS_COLUMN, format!("column reference \"{name}\" is ambiguous"))
+        }
+    }
+}
+
+/// The column that an unqualified name means among these ranges.
+pub fn find_column(ranges: &[Range], name: &str) -> Result<Option<ColumnId>> {
+    only(
+        name,
+        ranges
+            .iter()
+            .filter(|range| !range.qualified_only)
+            .filter_map(|range| range.find(name).transpose()),
+    )
+}
+
+/// The columns that `*` means among these ranges.
+pub fn all_columns<'r>(ranges: &'r [Range]) -> impl Iterator<Item = (&'r str, ColumnId)> {
+    ranges.iter().filter(|range| !range.qualified_only).flat_map(Range::columns)
+}
+
+fn lateral() -> Error {
+    Error::unsupported("a lateral reference to another item of FROM")
+}
+
+impl<'a> Binder<'a> {
+    /// The innermost level. There is one whenever an expression is being bound.
+    pub(super) fn level(&mut self) -> &mut Level<'a> {
+        let innermost = self.levels.len() - 1;
+        &mut self.levels[innermost]
+    }
+
+    pub(super) fn in_level<T>(
+        &mut self,
+        level: Level<'a>,
+        bind: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        self.levels.push(level);
+        let bound = bind(self);
+        self.levels.pop();
+        bound
+    }
+
+    pub(super) fn in_clause<T>(
+        &mut self,
+        clause: Clause,
+        bind: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let enclosing = std::mem::replace(&mut self.level().clause, clause);
+        let bound = bind(self);
+        self.level().clause = enclosing;
+        bound
+    }
+
+    /// A reference, from the innermost level, to a column of the level with this index.
+    pub(super) fn reference(&mut self, level: usize, column: ColumnId) -> Typed {
+        self.columns.mark_used(column);
+        let ty = self.columns.ty(column);
+        if level + 1 == self.levels.len() {
+            return Typed::new(Expr::Column(column), ty);
+        }
+        self.captures.push((level, column));
+        Typed::new(Expr::Extension(Extension::Outer { column, ty }, Vec::new()), ty)
+    }
+
+    pub(super) fn column(&mut self, parts: &[Ident]) -> Result<Typed> {
+        let span = parts[0].span;
+        let found = match parts {
+            [name] => self.find_unqualified(&name.value),
+            _ => self.find_qualified(&parts[..parts.len() - 1], &parts[parts.len() - 1].value),
+        };
+        let (level, column) = found.map_err(|error| at(error, span))?;
+        Ok(Typed { span, ..self.reference(level, column) })
+    }
+
+    fn find_unqualified(&self, name: &str) -> Result<(usize, ColumnId)> {
+        for (index, level) in self.levels.iter().enumerate().rev() {
+            let (hidden, visible) = level.ranges.split_at(level.hidden);
+            if let Some(column) = find_column(visible, name)? {
+                return Ok((index, column));
+            }
+            if level.lateral && find_column(hidden, name)?.is_some() {
+                return Err(lateral());
+            }
+        }
+        if self.levels.iter().flat_map(|level| &level.ranges).any(|range| range.name == Some(name))
+        {
+            return Err(Error::unsupported("a reference to a whole row"));
+        }
+        Err(no_column(name, format!("\"{name}\"")))
+    }
+
+    fn find_qualified(&self, qualifier: &[Ident], name: &str) -> Result<(usize, ColumnId)> {
+        let (level, range) = self.find_range(qualifier)?;
+        let missing = || no_column(name, format!("{}.{name}", range.name.unwrap_or_default()));
+        Ok((level, range.find(name)?.ok_or_else(missing)?))
+    }
+
+    /// The range that `table` or `public.table` means, and the index of its level.
+    pub(super) fn find_range(&self, qualifier: &[Ident]) -> Result<(usize, &Range<'a>)> {
+        let (schema, name) = match qualifier {
+            [name] => (None, name.value.as_str()),
+            [schema, name] => (Some(schema.value.as_str()), name.value.as_str()),
+            _ => return Err(Error::unsupported("a column name with a database")),
+        };
+        let is_table = |range: &Range| matches!(range.columns, RangeColumns::Table(table, _) if table.name == name);
+        let is_meant = |range: &Range| {
+            range.name == Some(name)
+                && schema.is_none_or(|schema| schema == PUBLIC && is_table(range))
+        };
+        for (index, level) in self.levels.iter().enumerate().rev() {
+            let (hidden, visible) = level.ranges.split_at(level.hidden);
+            if let Some(range) = visible.iter().find(|range| is_meant(range)) {
+                return Ok((index, range));
+            }
+            if level.lateral && hidden.iter().any(is_meant) {
+                return Err(lateral());
+            }
+        }
+        let mut ranges = self.levels.iter().rev().flat_map(|level| &level.ranges);
+        let Some(range) = ranges.find(|range| range.name == Some(name) || is_table(range)) else {
+            return fail(
+                SqlState::UNDEFINED_TABLE,
+                format!("missing FROM-clause entry for table \"{name}\""),
+            );
+        };
+        let hint = match range.name {
+            Some(alias) if alias != name => {
+                format!("Perhaps you meant to reference the table alias \"{alias}\".")
+            }
+            _ => format!(
+                "There is an entry for table \"{name}\", but it cannot be referenced from this part of the query."
+            ),
+        };
+        let message = format!("invalid reference to FROM-clause entry for table \"{name}\"");
+        Err(Error::new(SqlState::UNDEFINED_TABLE, message).with_hint(hint))
+    }
+}
+
+fn no_column(name: &str, written: String) -> Error {
+    if SYSTEM_COLUMNS.contains(&name) {
+        return Error::unsupported(format_args!("system column \"{name}\""));
+    }
+    Error::new(SqlState::UNDEFINED_COLUMN, format!("column {written} does not exist"))
+}

@@ -1,0 +1,157 @@
+//! The names of types.
+
+use crescando_storage::{Error, Result, SqlState, Type};
+use sqlparser::ast::{CharacterLength, DataType, ExactNumberInfo, TimezoneInfo};
+
+use super::table::parts;
+use super::{at, fail, foreign_syntax};
+
+/// The greatest declared length of a string, as in PostgreSQL.
+const MAX_LENGTH_CHARS: i64 = 10 * 1024 * 1024;
+const MAX_NUMERIC_DIGITS: i64 = 1000;
+const MAX_SECOND_DIGITS: i64 = 6;
+
+/// PostgreSQL's other types, and its shorthands for a column with a sequence.
+const UNBUILT: &str = "bigserial bit box char cid cidr circle daterange inet int4range int8range json jsonb jsonpath \
+    line lseg macaddr macaddr8 money name nchar numrange oid path pg_lsn point polygon record regclass regnamespace \
+    regoper regproc regprocedure regrole regtype serial serial2 serial4 serial8 smallserial tid timetz tsquery \
+    tsrange tstzrange tsvector unknown varbit void xid xid8 xml";
+
+pub fn resolve(data_type: &DataType) -> Result<Type> {
+    let number = |value: u64| i64::try_from(value).unwrap_or(i64::MAX);
+    let length = |length: &Option<CharacterLength>| match length {
+        None => Ok(None),
+        Some(CharacterLength::IntegerLength { length, unit: None }) => Ok(Some(number(*length))),
+        Some(_) => Err(foreign_syntax("the length of a type")),
+    };
+    let (ty, first, second) = match data_type {
+        DataType::Custom(name, modifiers) => {
+            let name = match parts(name)?[..] {
+                [name] => name,
+                [schema, name] if schema.value == "pg_catalog" => name,
+                _ => {
+                    return fail(
+                        SqlState::UNDEFINED_OBJECT,
+                        format!("type \"{name}\" does not exist"),
+                    );
+                }
+            };
+            let modifiers = modifiers
+                .iter()
+                .map(|text| text.parse().map_err(|_| foreign_syntax("a type modifier")));
+            return named(&name.value, &modifiers.collect::<Result<Vec<_>>>()?)
+                .map_err(|error| at(error, name.span));
+        }
+        DataType::Char(declared) | DataType::Character(declared) => {
+            (Type::Char(None), length(declared)?.or(Some(1)), None)
+        }
+        DataType::CharVarying(declared) | DataType::CharacterVarying(declared) => {
+            (Type::Varchar(None), length(declared)?, None)
+        }
+        DataType::Numeric(digits) | DataType::Decimal(digits) | DataType::Dec(digits) => {
+            match *digits {
+                ExactNumberInfo::None => (Type::Numeric(None), None, None),
+                ExactNumberInfo::Precision(precision) => {
+                    (Type::Numeric(None), Some(number(precision)), None)
+                }
+                ExactNumberInfo::PrecisionAndScale(precision, scale) => {
+                    (Type::Numeric(None), Some(number(precision)), Some(scale))
+                }
+            }
+        }
+        DataType::DoublePrecision => return Ok(Type::Float8),
+        DataType::Time(digits, TimezoneInfo::None | TimezoneInfo::WithoutTimeZone) => {
+            (Type::Time(None), digits.map(number), None)
+        }
+        DataType::Timestamp(digits, TimezoneInfo::WithTimeZone) => {
+            (Type::TimestampTz(None), digits.map(number), None)
+        }
+        DataType::Timestamp(digits, _) => (Type::Timestamp(None), digits.map(number), None),
+        DataType::Interval { fields: None, precision } => {
+            (Type::Interval(None), precision.map(number), None)
+        }
+        DataType::Double(_) => {
+            return fail(SqlState::UNDEFINED_OBJECT, "type \"double\" does not exist");
+        }
+        other => {
+            return Err(Error::unsupported(format_args!(
+                "type {}",
+                other.to_string().to_lowercase()
+            )));
+        }
+    };
+    modified(ty, &first.into_iter().chain(second).collect::<Vec<_>>())
+}
+
+/// The type that PostgreSQL's catalog knows by this name.
+pub fn by_catalog_name(name: &str) -> Option<Type> {
+    Type::ALL.into_iter().find(|ty| ty.catalog_name() == name)
+}
+
+fn named(name: &str, modifiers: &[i64]) -> Result<Type> {
+    let ty = match (name, modifiers) {
+        ("boolean", _) => Type::Bool,
+        ("smallint", _) => Type::Int2,
+        ("int" | "integer", _) => Type::Int4,
+        ("bigint", _) => Type::Int8,
+        ("real", _) => Type::Float4,
+        ("float", [] | [25..=53]) => return Ok(Type::Float8),
+        ("float", [1..=24]) => return Ok(Type::Float4),
+        ("float", [0]) => return invalid("precision for type float must be at least 1 bit"),
+        ("float", _) => return invalid("precision for type float must be less than 54 bits"),
+        _ => match by_catalog_name(name) {
+            Some(ty) => ty,
+            None if UNBUILT.split(' ').any(|unbuilt| unbuilt == name) => {
+                return Err(Error::unsupported(format_args!("type {name}")));
+            }
+            None => {
+                return fail(SqlState::UNDEFINED_OBJECT, format!("type \"{name}\" does not exist"));
+            }
+        },
+    };
+    modified(ty, modifiers)
+}
+
+fn modified(ty: Type, modifiers: &[i64]) -> Result<Type> {
+    let length = |name: &str, length: i64| match length {
+        ..1 => invalid(format!("length for type {name} must be at least 1")),
+        1..=MAX_LENGTH_CHARS => Ok(Some(length as u32)),
+        _ => invalid(format!("length for type {name} cannot exceed {MAX_LENGTH_CHARS}")),
+    };
+    // PostgreSQL too lowers a greater precision, with a warning.
+    let digits = |digits: i64| Some(digits.clamp(0, MAX_SECOND_DIGITS) as u8);
+    Ok(match (ty, modifiers) {
+        (_, []) => ty,
+        (Type::Varchar(_), &[n]) => Type::Varchar(length("varchar", n)?),
+        (Type::Char(_), &[n]) => Type::Char(length("char", n)?),
+        (Type::Time(_), &[n]) => Type::Time(digits(n)),
+        (Type::Timestamp(_), &[n]) => Type::Timestamp(digits(n)),
+        (Type::TimestampTz(_), &[n]) => Type::TimestampTz(digits(n)),
+        (Type::Interval(_), &[n]) => Type::Interval(digits(n)),
+        (Type::Numeric(_), &[precision]) => return modified(ty, &[precision, 0]),
+        (Type::Numeric(_), &[precision, scale]) => {
+            let most = MAX_NUMERIC_DIGITS;
+            if !(1..=most).contains(&precision) {
+                return invalid(format!(
+                    "NUMERIC precision {precision} must be between 1 and {most}"
+                ));
+            }
+            if !(-most..=most).contains(&scale) {
+                return invalid(format!(
+                    "NUMERIC scale {scale} must be between -{most} and {most}"
+                ));
+            }
+            Type::Numeric(Some((precision as u16, scale as i16)))
+        }
+        _ => {
+            return fail(
+                SqlState::SYNTAX_ERROR,
+                format!("type modifier is not allowed for type \"{}\"", ty.catalog_name()),
+            );
+        }
+    })
+}
+
+fn invalid<T>(message: impl Into<String>) -> Result<T> {
+    fail(SqlState::INVALID_PARAMETER_VALUE, message)
+}

@@ -1,0 +1,189 @@
+//! Prepares a bound expression for one execution, by computing all of it that no row affects.
+//!
+//! This is what brings a filter into the shape that storage's predicate indexes understand: a bare
+//! column against a literal. As in PostgreSQL, an error in a constant is raised here even if no row
+//! would reach it, unless a constant condition guards it.
+
+use crescando_storage::{
+    ColumnId, CompareOp, Environment, Error, Expr, Result, SqlState, Value, Zone,
+};
+
+use crate::functions::Context;
+use crate::{Extension, Scalar, Scan};
+
+/// What is known for one execution of a statement, or one run of a subquery.
+#[derive(Clone, Copy)]
+pub struct Bindings<'a> {
+    /// Of the types in [`crate::Bound::parameters`].
+    pub parameters: &'a [Value],
+    pub outer: &'a [(ColumnId, Value)],
+    pub context: &'a Context,
+}
+
+/// For expressions that read no column.
+impl Environment<Extension> for Bindings<'_> {
+    fn column(&self, _: ColumnId) -> Value {
+        Value::Null
+    }
+
+    fn extension(&self, extension: &Extension, arguments: &[Scalar]) -> Result<Value> {
+        match extension {
+            Extension::Parameter { index, .. } => {
+                self.parameters.get(*index).cloned().ok_or_else(|| {
+                    Error::new(
+                        SqlState::UNDEFINED_PARAMETER,
+                        format!("no value found for parameter {}", index + 1),
+                    )
+                })
+            }
+            _ => extension.evaluate(arguments, self, self.context),
+        }
+    }
+
+    fn zone(&self) -> &Zone {
+        &self.context.zone
+    }
+}
+
+/// Puts in the parameters and those outer columns that are given, and computes constants and
+/// stable functions. A subquery's arguments are folded, but not its query.
+pub fn fold(scalar: &Scalar, bindings: &Bindings) -> Result<Scalar> {
+    let mut folded = scalar.clone();
+    simplify(&mut folded, bindings)?;
+    Ok(folded)
+}
+
+const NULL: Scalar = Expr::Literal(Value::Null);
+
+fn simplify(scalar: &mut Scalar, bindings: &Bindings) -> Result<()> {
+    let simpler = match scalar {
+        Expr::Column(_) | Expr::Literal(_) => None,
+        Expr::Extension(Extension::Outer { column, .. }, _) => bindings
+            .outer
+            .iter()
+            .find(|(id, _)| id == column)
+            .map(|(_, value)| Expr::Literal(value.clone())),
+        Expr::And(operands) => connective(operands, false, bindings)?,
+        Expr::Or(operands) => connective(operands, true, bindings)?,
+        Expr::Case { branches, otherwise } => case(branches, otherwise, bindings)?,
+        Expr::Coalesce(arguments) => coalesce(arguments, bindings)?,
+        _ => {
+            scalar.children_mut().try_for_each(|child| simplify(child, bindings))?;
+            match &*scalar {
+                Expr::Extension(Extension::Subquery(_), _) => None,
+                Expr::Extension(extension, _) if extension.is_volatile() => None,
+                _ if scalar.children().all(|child| matches!(child, Expr::Literal(_))) => {
+                    Some(Expr::Literal(scalar.evaluate(bindings)?))
+                }
+                Expr::Compare(CompareOp::Distinct | CompareOp::NotDistinct, ..) => None,
+                Expr::Compare(..) | Expr::Binary(..) | Expr::Like { .. } => scalar
+                    .children()
+                    .any(|child| matches!(child, Expr::Literal(Value::Null)))
+                    .then_some(NULL),
+                _ => None,
+            }
+        }
+    };
+    if let Some(simpler) = simpler {
+        *scalar = simpler;
+    }
+    Ok(())
+}
+
+/// `AND` or `OR`, whichever a single `decisive` operand decides.
+fn connective(
+    operands: &mut Vec<Scalar>,
+    decisive: bool,
+    bindings: &Bindings,
+) -> Result<Option<Scalar>> {
+    for operand in operands.iter_mut() {
+        simplify(operand, bindings)?;
+        if matches!(operand, Expr::Literal(Value::Bool(value)) if *value == decisive) {
+            return Ok(Some(Expr::Literal(Value::Bool(decisive))));
+        }
+    }
+    operands.retain(|operand| !matches!(operand, Expr::Literal(Value::Bool(_))));
+    Ok(match operands.len() {
+        0 => Some(Expr::Literal(Value::Bool(!decisive))),
+        1 => operands.pop(),
+        _ => operands.iter().all(|operand| matches!(operand, Expr::Literal(_))).then_some(NULL),
+    })
+}
+
+fn case(
+    branches: &mut Vec<(Scalar, Scalar)>,
+    otherwise: &mut Scalar,
+    bindings: &Bindings,
+) -> Result<Option<Scalar>> {
+    for (mut condition, mut result) in std::mem::take(branches) {
+        simplify(&mut condition, bindings)?;
+        match condition {
+            Expr::Literal(Value::Bool(true)) => {
+                *otherwise = result;
+                break;
+            }
+            Expr::Literal(_) => {}
+            _ => {
+                simplify(&mut result, bindings)?;
+                branches.push((condition, result));
+            }
+        }
+    }
+    simplify(otherwise, bindings)?;
+    Ok(branches.is_empty().then(|| std::mem::replace(otherwise, NULL)))
+}
+
+fn coalesce(arguments: &mut Vec<Scalar>, bindings: &Bindings) -> Result<Option<Scalar>> {
+    for mut argument in std::mem::take(arguments) {
+        simplify(&mut argument, bindings)?;
+        match argument {
+            Expr::Literal(Value::Null) => {}
+            Expr::Literal(_) => {
+                arguments.push(argument);
+                break;
+            }
+            _ => arguments.push(argument),
+        }
+    }
+    Ok((arguments.len() < 2).then(|| arguments.pop().unwrap_or(NULL)))
+}
+
+/// A folded expression as storage takes it, if it has no extension and reads only this scan.
+pub fn to_stored(scalar: &Scalar, scan: &Scan) -> Option<Expr> {
+    renumber(scalar, &|column| scan.stored(column))
+}
+
+pub(crate) fn renumber(
+    scalar: &Scalar,
+    stored: &impl Fn(ColumnId) -> Option<ColumnId>,
+) -> Option<Expr> {
+    fn visit(expr: &mut Expr, stored: &impl Fn(ColumnId) -> Option<ColumnId>) -> Option<()> {
+        if let Expr::Column(column) = expr {
+            *column = stored(*column)?;
+        }
+        expr.children_mut().try_for_each(|child| visit(child, stored))
+    }
+    let mut expr = scalar.try_map(&mut |_, _| Err(())).ok()?;
+    visit(&mut expr, stored)?;
+    Some(expr)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RowCountClause {
+    Limit,
+    Offset,
+}
+
+/// Checks the value of a `LIMIT` or an `OFFSET`. NULL is the same as leaving the clause out.
+pub fn row_count(value: Value, clause: RowCountClause) -> Result<Option<u64>> {
+    let Value::Int8(count) = value else { return Ok(None) };
+    u64::try_from(count).map(Some).map_err(|_| match clause {
+        RowCountClause::Limit => {
+            Error::new(SqlState::INVALID_ROW_COUNT_IN_LIMIT_CLAUSE, "LIMIT must not be negative")
+        }
+        RowCountClause::Offset => Error::new(
+            SqlState::INVALID_ROW_COUNT_IN_RESULT_OFFSET_CLAUSE,
+            "OFFSET must not be negative",
+        ),
+    })
+}

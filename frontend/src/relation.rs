@@ -1,0 +1,291 @@
+//! The typed relational tree that a query is bound to.
+//!
+//! Names are gone by now. Every column of a statement, stored or computed, has a [`ColumnId`] of
+//! its own and a type in [`Columns`], and is defined by exactly one node. Only [`Relation::Map`]
+//! computes: sorts, groups, aggregates and windows name columns. No node drops columns to save
+//! work, since a [`Query`] lists the ones it wants and [`Columns::is_used`] tells which are read.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use crescando_storage::{AggregateFunction, ColumnId, ROW_ID, ROW_VERSION, SortKey, Type};
+use crescando_table::Table;
+
+use crate::Scalar;
+use crate::functions;
+
+/// The columns of one statement.
+#[derive(Debug, Default)]
+pub struct Columns(Vec<(Type, bool)>);
+
+impl Columns {
+    pub fn ty(&self, column: ColumnId) -> Type {
+        self.0[column].0
+    }
+
+    /// Whether the statement may read this column of a [`Scan`].
+    pub fn is_used(&self, column: ColumnId) -> bool {
+        self.0[column].1
+    }
+
+    pub(crate) fn add(&mut self, ty: Type) -> ColumnId {
+        self.0.push((ty, false));
+        self.0.len() - 1
+    }
+
+    pub(crate) fn add_table(&mut self, table: &Arc<Table>) -> Scan {
+        let first = self.0.len();
+        let types = table.columns.iter().map(|column| column.ty).chain([Type::Int8; 2]);
+        self.0.extend(types.map(|ty| (ty, false)));
+        Scan { table: table.clone(), first }
+    }
+
+    pub(crate) fn mark_used(&mut self, column: ColumnId) {
+        self.0[column].1 = true;
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.0.len()
+    }
+}
+
+/// A relation and the columns wanted of it, in order. A column may be listed more than once.
+#[derive(Debug)]
+pub struct Query {
+    pub relation: Relation,
+    pub columns: Vec<ColumnId>,
+}
+
+#[derive(Debug)]
+pub enum Relation {
+    /// One row with no columns: what a `SELECT` without `FROM` reads.
+    Unit,
+    Scan(Scan),
+    /// Each row has one expression for each column. They read no column.
+    Values {
+        columns: Vec<ColumnId>,
+        rows: Arc<Vec<Vec<Scalar>>>,
+    },
+    /// `generate_series`, of integer, bigint, numeric, timestamp or timestamptz. The bounds have
+    /// the column's type, and so has the step, except that it is an interval for timestamps. They
+    /// read no column.
+    Series {
+        column: ColumnId,
+        start: Scalar,
+        stop: Scalar,
+        step: Scalar,
+    },
+    /// The rows of a `WITH` query, whose columns are known here as `columns`.
+    Cte {
+        cte: Arc<Cte>,
+        columns: Vec<ColumnId>,
+    },
+    /// `initial`, then `step` over the rows last produced until it gives none. Unless `all`, rows
+    /// that were produced before are dropped.
+    Recursive {
+        id: usize,
+        initial: Box<Query>,
+        step: Box<Query>,
+        all: bool,
+        columns: Vec<ColumnId>,
+    },
+    /// The rows last produced by the enclosing [`Relation::Recursive`] of this `id`.
+    WorkTable {
+        id: usize,
+        columns: Vec<ColumnId>,
+    },
+    Filter {
+        input: Box<Relation>,
+        predicate: Scalar,
+    },
+    /// The input's columns and these new ones, which read only the input's. Keeps the order.
+    Map {
+        input: Box<Relation>,
+        columns: Vec<(ColumnId, Scalar)>,
+    },
+    /// The columns of both sides. With no condition, every pair of rows matches.
+    Join {
+        kind: JoinKind,
+        left: Box<Relation>,
+        right: Box<Relation>,
+        condition: Option<Scalar>,
+    },
+    /// Only the keys, under their own ids, and the aggregates. `DISTINCT` is this with no
+    /// aggregates. With no keys there is always one row, even if there are no aggregates.
+    Aggregate {
+        input: Box<Relation>,
+        keys: Vec<ColumnId>,
+        aggregates: Vec<(ColumnId, AggregateCall)>,
+    },
+    /// The input's columns and these new ones.
+    Window {
+        input: Box<Relation>,
+        calls: Vec<(ColumnId, WindowCall)>,
+    },
+    /// Of the rows with equal keys, the first by `order`, which is empty or starts with the keys.
+    /// The result has the input's columns, in no order of rows.
+    DistinctOn {
+        input: Box<Relation>,
+        keys: Vec<ColumnId>,
+        order: Vec<SortKey>,
+    },
+    Sort {
+        input: Box<Relation>,
+        keys: Vec<SortKey>,
+    },
+    /// Both are `bigint`s that read no column. [`crate::row_count`] checks their values.
+    Limit {
+        input: Box<Relation>,
+        limit: Option<Scalar>,
+        offset: Option<Scalar>,
+    },
+    /// Both sides have the types of `columns`, modifiers aside.
+    SetOperation {
+        operator: SetOperator,
+        all: bool,
+        left: Box<Query>,
+        right: Box<Query>,
+        columns: Vec<ColumnId>,
+    },
+}
+
+/// One mention of a table. Its columns have consecutive ids, followed by the two hidden ones.
+#[derive(Clone, Debug)]
+pub struct Scan {
+    pub table: Arc<Table>,
+    pub first: ColumnId,
+}
+
+impl Scan {
+    /// The ids of [`ROW_ID`] and [`ROW_VERSION`].
+    pub fn identity(&self) -> [ColumnId; 2] {
+        let hidden = self.first + self.table.columns.len();
+        [hidden, hidden + 1]
+    }
+
+    /// What storage calls a column of the statement, if it is one of this scan's.
+    pub fn stored(&self, column: ColumnId) -> Option<ColumnId> {
+        let index = column.checked_sub(self.first)?;
+        match index.checked_sub(self.table.columns.len()) {
+            None => Some(index),
+            Some(0) => Some(ROW_ID),
+            Some(1) => Some(ROW_VERSION),
+            Some(_) => None,
+        }
+    }
+
+    /// The columns to read: each one's id in the statement, and in storage.
+    pub fn used<'a>(
+        &'a self,
+        columns: &'a Columns,
+    ) -> impl Iterator<Item = (ColumnId, ColumnId)> + 'a {
+        let ids = (self.first..=self.identity()[1]).filter(|&id| columns.is_used(id));
+        ids.filter_map(|id| Some((id, self.stored(id)?)))
+    }
+}
+
+/// A `WITH` query. If it is mentioned more than once, all mentions must see the same rows.
+#[derive(Debug)]
+pub struct Cte {
+    pub name: String,
+    pub query: Query,
+    /// The columns of enclosing queries that it reads as [`crate::Extension::Outer`].
+    pub outer: Vec<ColumnId>,
+    pub(crate) mentions: AtomicUsize,
+}
+
+impl Cte {
+    pub fn mentions(&self) -> usize {
+        self.mentions.load(Ordering::Relaxed)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JoinKind {
+    Inner,
+    Left,
+    Right,
+    Full,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SetOperator {
+    Union,
+    Intersect,
+    Except,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum AggregateKind {
+    /// One that storage can compute too. `count(*)` has no argument.
+    Basic(AggregateFunction),
+    Extended(functions::Aggregate),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct AggregateCall {
+    pub function: AggregateKind,
+    pub arguments: Vec<ColumnId>,
+    pub distinct: bool,
+    /// A boolean column: only rows for which it is true count.
+    pub filter: Option<ColumnId>,
+    /// With `distinct`, these are among the arguments.
+    pub order: Vec<SortKey>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum WindowFunction {
+    RowNumber,
+    Rank,
+    DenseRank,
+    PercentRank,
+    CumeDist,
+    /// Takes an `integer`, and gives one.
+    Ntile,
+    /// Takes a value, perhaps an `integer` offset, and perhaps a default of the value's type.
+    Lag,
+    Lead,
+    FirstValue,
+    LastValue,
+    /// Takes a value and an `integer`.
+    NthValue,
+    Aggregate(AggregateKind),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct WindowCall {
+    pub function: WindowFunction,
+    /// Constants too are columns, made by the [`Relation::Map`] right below.
+    pub arguments: Vec<ColumnId>,
+    /// A boolean column, for an aggregate.
+    pub filter: Option<ColumnId>,
+    pub partition: Vec<ColumnId>,
+    pub order: Vec<SortKey>,
+    pub frame: Frame,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Frame {
+    pub unit: FrameUnit,
+    pub start: FrameBound,
+    pub end: FrameBound,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FrameUnit {
+    Rows,
+    Range,
+    Groups,
+}
+
+/// An offset reads no column, and its value is not yet checked. It is a `bigint`, except that a
+/// `RANGE` over the one sort key takes `numeric` for numeric, `double precision` for floats, and
+/// `interval` for dates, times and intervals.
+#[derive(Clone, Debug, PartialEq)]
+pub enum FrameBound {
+    UnboundedPreceding,
+    Preceding(Scalar),
+    CurrentRow,
+    Following(Scalar),
+    UnboundedFollowing,
+}

@@ -1,0 +1,143 @@
+use crescando_frontend::functions::Context;
+use crescando_frontend::limits::{MAX_DEPTH, MAX_TABLE_COLUMNS, MAX_TARGETS};
+use crescando_frontend::{Bindings, lower};
+use crescando_storage::Zone;
+
+use crate::{bound, state};
+
+/// What the deepest statement may need in a build without optimization.
+const STACK_BYTES: usize = 8 << 20;
+
+fn on_a_bounded_stack(test: fn()) {
+    std::thread::Builder::new().stack_size(STACK_BYTES).spawn(test).unwrap().join().unwrap();
+}
+
+/// Ways to nest: a start, what opens a level, the innermost part, and what closes a level.
+const NESTINGS: [[&str; 4]; 17] = [
+    ["SELECT ", "(", "1", ")"],
+    ["SELECT ", "", "1", " + 1"],
+    ["SELECT ", "", "1", "::int"],
+    ["SELECT ", "- ", "1", ""],
+    ["SELECT ", "NOT ", "true", ""],
+    ["SELECT ", "", "true", " IS NULL"],
+    ["SELECT ", "abs(", "1", ")"],
+    ["SELECT ", "(true OR false AND ", "true", ")"],
+    ["SELECT ", "CASE WHEN true THEN ", "1", " END"],
+    ["SELECT ", "(SELECT ", "1", ")"],
+    ["SELECT ", "", "1", " UNION SELECT 1"],
+    ["", "(", "SELECT 1", ")"],
+    ["SELECT 1 FROM ", "(SELECT 1 FROM ", "t", ") x"],
+    ["SELECT 1 FROM ", "(", "t a CROSS JOIN t b", ")"],
+    ["", "WITH w AS (", "SELECT 1", ") SELECT * FROM w"],
+    ["SELECT ", "true IN (SELECT ", "true", ")"],
+    ["SELECT ", "", "now()", " AT TIME ZONE 'UTC'"],
+];
+
+fn nested([start, open, innermost, close]: [&str; 4], levels: usize) -> String {
+    format!("{start}{}{innermost}{}", open.repeat(levels), close.repeat(levels))
+}
+
+fn run(sql: &str) {
+    let bound = bound(sql).unwrap();
+    if let Some(direct) = lower(&bound.statement, &bound.columns) {
+        let context = Context::new(Zone::UTC, "postgres", "postgres");
+        direct.operation(&Bindings { parameters: &[], outer: &[], context: &context }).unwrap();
+    }
+}
+
+#[test]
+fn every_kind_of_nesting_works_up_to_the_limit_and_is_refused_past_it() {
+    on_a_bounded_stack(|| {
+        for nesting in NESTINGS {
+            assert_eq!(state(&nested(nesting, 50_000)), "54001", "{nesting:?}");
+            let levels: Vec<_> = (1..=2 * MAX_DEPTH).collect();
+            let deepest =
+                levels.partition_point(|&levels| state(&nested(nesting, levels)) == "00000");
+            assert!(
+                (MAX_DEPTH / 6..=MAX_DEPTH).contains(&deepest),
+                "{nesting:?} nests {deepest} deep"
+            );
+            assert_eq!(state(&nested(nesting, deepest + 1)), "54001", "{nesting:?}");
+            run(&nested(nesting, deepest));
+        }
+    });
+}
+
+fn list(count: usize, separator: &str, item: impl Fn(usize) -> String) -> String {
+    (0..count).map(item).collect::<Vec<_>>().join(separator)
+}
+
+#[test]
+fn depth_that_no_parenthesis_shows_is_limited_too() {
+    on_a_bounded_stack(|| {
+        assert_eq!(
+            state(&format!("SELECT 1 FROM {}", list(1000, ", ", |n| format!("t t{n}")))),
+            "54001"
+        );
+        assert_eq!(
+            state(&format!("SELECT 1 FROM {}", list(1000, " CROSS JOIN ", |n| format!("t t{n}")))),
+            "54001"
+        );
+        let chain = list(1000, ", ", |n| format!("w{} AS (SELECT * FROM w{n})", n + 1));
+        assert_eq!(state(&format!("WITH w0 AS (SELECT 1), {chain} SELECT 1")), "54001");
+        assert_eq!(
+            state(&format!("SELECT true{}", " BETWEEN true AND true".repeat(50_000))),
+            "54001"
+        );
+    });
+}
+
+#[test]
+fn repetition_cannot_double_a_statement_without_end() {
+    on_a_bounded_stack(|| {
+        assert_eq!(state(&nested(["SELECT ", "(", "true", " BETWEEN true AND true)"], 5)), "00000");
+        assert_eq!(
+            state(&nested(["SELECT ", "(", "true", " BETWEEN true AND true)"], 60)),
+            "54001"
+        );
+    });
+}
+
+#[test]
+fn lists_and_boolean_chains_may_be_long() {
+    on_a_bounded_stack(|| {
+        run(&format!(
+            "SELECT i FROM t WHERE {}",
+            list(20_000, " OR ", |n| format!("i = {n} AND b"))
+        ));
+        run(&format!("SELECT i FROM t WHERE i IN ({})", list(20_000, ", ", |n| format!("-{n}"))));
+        run(&format!(
+            "SELECT CASE i {} END FROM t",
+            list(5_000, " ", |n| format!("WHEN {n} THEN {n} + 1"))
+        ));
+        run(&format!(
+            "INSERT INTO t (i, v) VALUES {}",
+            list(20_000, ", ", |n| format!("({n}, 'a')"))
+        ));
+        // The tree that is given up must be dropped too.
+        assert_eq!(
+            state(&format!("SELECT {} OR", list(20_000, " OR ", |_| "true".to_owned()))),
+            "42601"
+        );
+    });
+}
+
+#[test]
+fn widths_are_limited_as_in_postgresql() {
+    let select = |count| state(&format!("SELECT {}", list(count, ", ", |n| n.to_string())));
+    assert_eq!([select(MAX_TARGETS), select(MAX_TARGETS + 1)], ["00000", "54011"]);
+    let create = |count| {
+        state(&format!("CREATE TABLE wide ({})", list(count, ", ", |n| format!("c{n} int"))))
+    };
+    assert_eq!([create(MAX_TABLE_COLUMNS), create(MAX_TABLE_COLUMNS + 1)], ["00000", "54011"]);
+}
+
+#[test]
+fn a_long_name_is_cut_at_a_character_with_a_notice() {
+    let bound = bound(&format!("SELECT 1 AS {}", "é".repeat(40))).unwrap();
+    assert_eq!(bound.fields.unwrap()[0].name, "é".repeat(31));
+    assert_eq!(
+        bound.notices.iter().map(|notice| notice.state.code()).collect::<Vec<_>>(),
+        ["42622"]
+    );
+}
