@@ -63,6 +63,8 @@ impl Directory {
         let files = file::list(&path)?;
         if files.contains(&identity) {
             let (id, Identity) = Identity::load_any(&identity)?;
+            // A process that was killed may have left a rename that a power loss would still undo.
+            file::sync_directory(&path)?;
             return Ok(Self { path, id, _lock: lock });
         }
         // The root of a file system is empty in all but this name.

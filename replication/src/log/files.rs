@@ -107,6 +107,8 @@ impl Checked {
 
     /// Clears up after a crash, and starts a new segment.
     pub(super) fn open(self, segment_bytes: u64) -> io::Result<Files> {
+        // The state file that no longer lists these may not yet be durably in place.
+        file::sync_directory(&self.log_dir)?;
         for path in &self.leftovers {
             fs::remove_file(path).map_err(at(path))?;
         }
