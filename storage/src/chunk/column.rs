@@ -1,6 +1,7 @@
 //! One column of a chunk: its codes, its dictionary and its statistics.
 
-use super::dictionary::{Dictionary, head};
+use super::dictionary::Dictionary;
+use super::strings::head;
 use crate::selection::BLOCK_ROWS;
 use crate::value::stored::Datum;
 

@@ -1,10 +1,9 @@
 //! The sorted values of one column of one chunk. Code 0 is NULL, and code `n` is the `n`th value.
 
-use crate::value::stored::{Bound, Datum};
+use std::ops::Range;
 
-/// A dictionary with more strings than this keeps a fence for only some of them.
-const FULLY_FENCED_STRINGS: usize = 1024;
-const SPARSE_FENCE_STRIDE: usize = 8;
+use super::strings::Strings;
+use crate::value::stored::{Bound, Datum};
 
 pub(crate) enum Dictionary {
     /// Every integer from `base` on, present or not: a code is an offset, and nothing is stored.
@@ -70,7 +69,7 @@ impl Dictionary {
 
     /// How many values lie before a cut.
     #[inline]
-    pub fn rank(&self, bound: &Bound) -> usize {
+    fn rank(&self, bound: &Bound) -> usize {
         match (self, bound) {
             (Dictionary::Offsets { base, len }, Bound::Int(int)) => {
                 int.saturating_sub(*base).clamp(0, *len as i64) as usize
@@ -83,77 +82,25 @@ impl Dictionary {
         }
     }
 
-    /// As [`Self::rank`], for a cut that is known not to precede `from` and is often just there.
+    /// The places of the values between two cuts. A value's code is one more than its place.
     #[inline]
-    pub fn rank_from(&self, from: usize, bound: &Bound) -> usize {
+    pub fn between(&self, from: &Bound, to: &Bound) -> Range<usize> {
+        if let (Dictionary::Strings(strings), Bound::Bytes(from), Bound::Bytes(to)) =
+            (self, from, to)
+            && let Some((0, only)) = to.split_last()
+            && only == &from[..]
+        {
+            return strings.find(only).map_or(0..0, |place| place..place + 1);
+        }
+        let start = self.rank(from);
+        // The second cut is often just there.
         let near =
-            (from..self.len().min(from + 2)).find(|index| !bound.follows(self.datum(index + 1)));
-        near.unwrap_or_else(|| self.rank(bound))
+            (start..self.len().min(start + 2)).find(|place| !to.follows(self.datum(place + 1)));
+        start..near.unwrap_or_else(|| self.rank(to))
     }
 
     /// The length in bytes of the longest string.
     pub fn longest(&self) -> usize {
         if let Dictionary::Strings(strings) = self { strings.longest } else { 0 }
-    }
-}
-
-pub(crate) struct Strings {
-    /// Where each string starts, and then where the last one ends.
-    pub offsets: Box<[u32]>,
-    pub bytes: Box<[u8]>,
-    /// The [`head`] of every `stride`th string. A search runs through these few cache lines first.
-    fences: Box<[u64]>,
-    stride: usize,
-    longest: usize,
-}
-
-impl Strings {
-    pub fn new(offsets: Box<[u32]>, bytes: Box<[u8]>) -> Self {
-        let strings = offsets.windows(2).map(|ends| &bytes[ends[0] as usize..ends[1] as usize]);
-        let stride = if strings.len() <= FULLY_FENCED_STRINGS { 1 } else { SPARSE_FENCE_STRIDE };
-        let fences = strings.clone().step_by(stride).map(head).collect();
-        let longest = strings.map(<[u8]>::len).max().unwrap_or(0);
-        Self { offsets, bytes, fences, stride, longest }
-    }
-
-    fn len(&self) -> usize {
-        self.offsets.len() - 1
-    }
-
-    #[inline]
-    fn get(&self, index: usize) -> &[u8] {
-        &self.bytes[self.offsets[index] as usize..self.offsets[index + 1] as usize]
-    }
-
-    fn rank(&self, string: &[u8]) -> usize {
-        let head = head(string);
-        let below = self.fences.partition_point(|fence| *fence < head);
-        let mut above = below;
-        if self.fences.get(below) == Some(&head) {
-            above += self.fences[below..].partition_point(|fence| *fence == head);
-        }
-        let mut low = below.checked_sub(1).map_or(0, |fence| fence * self.stride + 1);
-        let mut high = self.len().min(above * self.stride);
-        while low < high {
-            let middle = low.midpoint(high);
-            if self.get(middle) < string {
-                low = middle + 1;
-            } else {
-                high = middle;
-            }
-        }
-        low
-    }
-}
-
-/// A string's first eight bytes as a number. Where heads differ, they order the strings.
-#[inline]
-pub(super) fn head(string: &[u8]) -> u64 {
-    match string.first_chunk() {
-        Some(head) => u64::from_be_bytes(*head),
-        None => string
-            .iter()
-            .zip((0..8).rev())
-            .fold(0, |head, (byte, place)| head | u64::from(*byte) << (8 * place)),
     }
 }

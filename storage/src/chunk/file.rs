@@ -5,7 +5,7 @@
 //! width of its codes (1 byte), the codes, the kind of its dictionary (1 byte), and the dictionary.
 //! An array is its length in items (8 bytes), then the items. The manifest holds the checksum.
 
-use super::dictionary::Strings;
+use super::strings::Strings;
 use super::{Codes, Column, Dictionary, Encoded};
 
 const MAGIC: &[u8; 8] = b"CRSCHUNK";

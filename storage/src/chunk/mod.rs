@@ -12,6 +12,7 @@ mod buffer;
 mod column;
 mod dictionary;
 mod file;
+mod strings;
 
 use std::sync::OnceLock;
 

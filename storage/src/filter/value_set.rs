@@ -92,10 +92,9 @@ impl ValueSet {
                 .for_each(|code| add(code, code));
         } else {
             for (from, to) in &self.intervals {
-                let before = dictionary.rank(from);
-                let through = dictionary.rank_from(before, to);
-                if before < through {
-                    add(before + 1, through);
+                let places = dictionary.between(from, to);
+                if !places.is_empty() {
+                    add(places.start + 1, places.end);
                 }
             }
         }
