@@ -155,6 +155,10 @@ impl Settings {
 
     /// `None` stands for the value that the session began with.
     pub fn set(&mut self, name: &str, value: Option<&str>) -> Result<()> {
+        if name.split_once('.').is_some_and(|(prefix, _)| !prefix.eq_ignore_ascii_case("crescando"))
+        {
+            return Err(Error::unsupported(format_args!("the custom parameter \"{name}\"")));
+        }
         let index = find(name)?;
         let Setting { name, values, reported, .. } = SETTINGS[index];
         let given = value.unwrap_or_else(|| &self.initial[index]);

@@ -131,10 +131,12 @@ impl Explainer<'_> {
                     },
                 )?;
             }
-            return Ok(Node::scan(
-                definition,
-                &table.read(leaf.projection.as_deref(), &leaf.filters, leaf.fetch)?,
-            ));
+            let (lookups, conjuncts) = recover_conjuncts(&leaf.filters)?
+                .into_iter()
+                .partition::<Vec<_>, _>(subquery::is_lookup);
+            let read = table.read(leaf.projection.as_deref(), conjuncts, leaf.fetch)?;
+            let lookups = lookups.iter().map(|lookup| self.sql(lookup));
+            return Ok(Node::scan(definition, &read).with("Filter from SubPlan", lookups));
         }
         let source = &provider.downcast_ref::<SourceProvider>().ok_or_else(unknown)?.source;
         let inputs = source.inputs.iter().map(|input| self.node(input)).collect::<Result<_>>()?;
@@ -225,6 +227,10 @@ impl Explainer<'_> {
                 self.subqueries.push(subquery.clone());
             }
         });
+        self.sql(scalar)
+    }
+
+    fn sql(&self, scalar: &Scalar) -> String {
         scalar.sql(|id| self.labels.get(&id).cloned().unwrap_or_else(|| "?column?".into()))
     }
 

@@ -18,6 +18,9 @@ use super::{key, walk};
 /// and compare conjuncts pairwise.
 const MAX_PLACED_CONJUNCTS: usize = 256;
 
+/// In one plan. Further subqueries are run for each row.
+const MAX_SEMI_JOINS: usize = 64;
+
 /// A correlated subquery that can be answered for all rows at once.
 struct SemiJoin<'a> {
     inner: &'a Relation,
@@ -35,7 +38,10 @@ impl Translator<'_> {
         for conjunct in &conjuncts {
             if walk::is_volatile(conjunct) {
                 volatile.push(conjunct.clone());
-            } else if let Some(semi_join) = self.semi_join(conjunct)? {
+            } else if self.semi_joins < MAX_SEMI_JOINS
+                && let Some(semi_join) = self.semi_join(conjunct)?
+            {
+                self.semi_joins += 1;
                 semi_joins.push(semi_join);
             } else {
                 plain.push(conjunct.clone());

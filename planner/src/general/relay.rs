@@ -11,8 +11,7 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_plan::coop::cooperative;
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PhysicalExpr,
     PlanProperties,
@@ -20,7 +19,7 @@ use datafusion::physical_plan::{
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::execution::array_bytes;
-use super::source::one_partition;
+use super::source::{one_partition, yielding};
 
 #[derive(Debug)]
 pub struct Relay {
@@ -91,6 +90,6 @@ impl ExecutionPlan for Relay {
                 }
                 batch
             });
-        Ok(Box::pin(cooperative(RecordBatchStreamAdapter::new(self.schema(), batches.boxed()))))
+        Ok(yielding(self.schema(), batches))
     }
 }

@@ -7,7 +7,7 @@ use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use crescando_frontend::{Scalar, Scan, contains, to_stored};
 use crescando_storage::{self as storage, ColumnId, Error, Output, Read, Result, UnaryOp};
-use crescando_table::Snapshot;
+
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableProviderFilterPushDown, TableType};
@@ -16,13 +16,15 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use super::error::to_datafusion;
+use super::execution::Execution;
 use super::formula::{recover, recover_conjuncts};
 use super::source::{SourceExec, leaf, projected};
+use super::subquery;
 use super::translate::Translator;
 
 pub struct ScanProvider {
     pub scan: Scan,
-    snapshot: Snapshot,
+    execution: Arc<Execution>,
     schema: SchemaRef,
     /// What storage calls each field of the schema.
     stored: Vec<ColumnId>,
@@ -30,12 +32,12 @@ pub struct ScanProvider {
 
 impl Translator<'_> {
     pub fn scan(&self, scan: &Scan) -> Result<LogicalPlan> {
-        let execution = &self.scope.execution;
+        let execution = self.scope.execution.clone();
         let (ids, stored): (Vec<_>, _) = scan.used(execution.columns()).unzip();
-        let snapshot = execution.invocation.snapshot.clone();
+
         leaf(Arc::new(ScanProvider {
             scan: scan.clone(),
-            snapshot,
+            execution,
             schema: self.schema(ids),
             stored,
         }))
@@ -46,10 +48,9 @@ impl ScanProvider {
     pub fn read(
         &self,
         projection: Option<&[usize]>,
-        filters: &[Expr],
+        mut conjuncts: Vec<Scalar>,
         limit: Option<usize>,
     ) -> Result<Read> {
-        let mut conjuncts = recover_conjuncts(filters)?;
         let filter =
             if conjuncts.len() > 1 { Some(storage::Expr::And(conjuncts)) } else { conjuncts.pop() };
         let stored = |filter| {
@@ -114,6 +115,7 @@ impl TableProvider for ScanProvider {
         let all = filters.iter().all(storable);
         let verdict = |filter| match all || !may_fail(filter) && storable(filter) {
             true => TableProviderFilterPushDown::Exact,
+            false if subquery::is_lookup(filter) => TableProviderFilterPushDown::Inexact,
             false => TableProviderFilterPushDown::Unsupported,
         };
         Ok(filters.iter().map(verdict).collect())
@@ -129,8 +131,20 @@ impl TableProvider for ScanProvider {
         limit: Option<usize>,
     ) -> DataFusionResult<Arc<dyn ExecutionPlan>> {
         let schema = Arc::new(self.schema.project(&projected(&self.schema, projection))?);
-        let read = self.read(projection, filters, limit).map_err(to_datafusion)?;
-        let snapshot = self.snapshot.clone();
+        let answered = |filter| {
+            if subquery::is_lookup(&filter) {
+                subquery::answered(&self.execution, filter)
+            } else {
+                Some(filter)
+            }
+        };
+        let conjuncts = recover_conjuncts(filters)
+            .map_err(to_datafusion)?
+            .into_iter()
+            .filter_map(answered)
+            .collect();
+        let read = self.read(projection, conjuncts, limit).map_err(to_datafusion)?;
+        let snapshot = self.execution.invocation.snapshot.clone();
         let found = snapshot.read(read.clone()).await.map_err(to_datafusion)?;
         let rows = found.rows();
         let unread = Mutex::new(Some(found));

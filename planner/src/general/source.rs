@@ -16,14 +16,15 @@ use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableType};
 use datafusion::physical_expr::EquivalenceProperties;
-use datafusion::physical_plan::coop::cooperative;
+
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::statistics::StatisticsArgs;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PhysicalExpr, PlanProperties,
 };
-use futures::{StreamExt, TryStreamExt};
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
+use tokio::task::coop::consume_budget;
 
 use super::error::{from_datafusion, to_datafusion};
 use super::formula::name;
@@ -125,6 +126,16 @@ pub fn one_partition(schema: SchemaRef) -> Arc<PlanProperties> {
     ))
 }
 
+/// Gives way to other tasks every so many batches. DataFusion's `cooperative` pays before it polls,
+/// so in a plan deeper than a task's budget no poll would ever reach a leaf.
+pub fn yielding(
+    schema: SchemaRef,
+    batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
+) -> SendableRecordBatchStream {
+    let paid = batches.and_then(|batch| consume_budget().map(|()| Ok(batch)));
+    Box::pin(RecordBatchStreamAdapter::new(schema, paid))
+}
+
 pub struct SourceExec {
     properties: Arc<PlanProperties>,
     rows: Option<usize>,
@@ -187,7 +198,7 @@ impl ExecutionPlan for SourceExec {
                 &RecordBatchOptions::new().with_row_count(Some(rows)),
             )?)
         });
-        Ok(Box::pin(cooperative(RecordBatchStreamAdapter::new(self.schema(), named))))
+        Ok(yielding(self.schema(), named))
     }
 
     fn statistics_from_inputs(

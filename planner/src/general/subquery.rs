@@ -9,8 +9,8 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use crescando_frontend::{Subquery, SubqueryKind};
-use crescando_storage::{ArrayReader, CompareOp, Error, Result, SqlState, Value};
+use crescando_frontend::{Extension, Scalar, Subquery, SubqueryKind};
+use crescando_storage::{ArrayReader, CompareOp, Error, Expr, Result, SqlState, Value};
 use datafusion::logical_expr::LogicalPlan;
 use futures::TryStreamExt;
 use parking_lot::Mutex;
@@ -22,6 +22,9 @@ use super::{error, walk};
 
 /// When a statement's answers to correlated subqueries take more than this, they are forgotten.
 const MAX_REMEMBERED_BYTES: usize = 32 << 20;
+
+/// The most values of an `IN` subquery that are given to the scan as a list.
+const MAX_LISTED_MEMBERS: usize = 10_000;
 
 /// What a statement's subqueries have answered.
 #[derive(Default)]
@@ -45,6 +48,8 @@ struct Members {
     has_null: bool,
     /// For `=`.
     keys: HashSet<Value>,
+    /// The values of the first [`MAX_LISTED_MEMBERS`] keys.
+    listed: Vec<Value>,
     /// The least and the greatest, which decide every other operator.
     extremes: Option<[Value; 2]>,
     memory: Memory,
@@ -58,8 +63,7 @@ pub fn evaluate(
 ) -> Result<Value> {
     let operand = if values.len() > subquery.outer.len() { values.pop() } else { None }
         .unwrap_or(Value::Null);
-    let question =
-        (Arc::as_ptr(subquery).addr(), if values.is_empty() { Vec::new() } else { values });
+    let question = (Arc::as_ptr(subquery).addr(), values);
     if let Some(answer) = execution.answers.0.lock().answers.get(&question) {
         return Ok(answer.value(&operand));
     }
@@ -86,6 +90,48 @@ pub fn evaluate(
     Ok(value)
 }
 
+/// Whether a filter compares a bare column with a subquery that is not correlated.
+pub fn is_lookup(filter: &Scalar) -> bool {
+    let is_constant = |operand: &Scalar| matches!(operand, Expr::Extension(Extension::Subquery(_), arguments) if arguments.is_empty());
+    match filter {
+        Expr::Compare(_, left, right) => match (&**left, &**right) {
+            (Expr::Column(_), other) | (other, Expr::Column(_)) => is_constant(other),
+            _ => false,
+        },
+        Expr::Extension(Extension::Subquery(subquery), arguments) => {
+            subquery.kind == SubqueryKind::Any(CompareOp::Eq)
+                && matches!(arguments[..], [Expr::Column(_)])
+        }
+        _ => false,
+    }
+}
+
+/// Runs the subquery of a filter that [`is_lookup`], and gives one that keeps the same rows without
+/// it. `None` if it has too many rows, or fails: that is for the first row that needs it to report.
+pub fn answered(execution: &Arc<Execution>, mut filter: Scalar) -> Option<Scalar> {
+    if let Expr::Extension(Extension::Subquery(subquery), arguments) = &mut filter {
+        evaluate(execution, subquery, Vec::new()).ok()?;
+        let remembered = execution.answers.0.lock();
+        let Answer::Members(members) =
+            remembered.answers.get(&(Arc::as_ptr(subquery).addr(), Vec::new()))?
+        else {
+            return None;
+        };
+        return match members.listed.len() {
+            0 => Some(Expr::Literal(Value::Bool(false))),
+            listed if listed < members.keys.len() => None,
+            _ => Some(Expr::In(
+                arguments.pop()?.into(),
+                members.listed.iter().cloned().map(Expr::Literal).collect(),
+            )),
+        };
+    }
+    for operand in filter.children_mut().filter(|operand| !matches!(operand, Expr::Column(_))) {
+        *operand = Expr::Literal(execution.evaluate(operand, |_| Value::Null).ok()?);
+    }
+    Some(filter)
+}
+
 /// Gives no more rows and columns than the kind of subquery needs.
 pub fn plan(scope: &Scope, subquery: &Subquery) -> Result<LogicalPlan> {
     let mut translator = Translator::new(scope);
@@ -109,6 +155,7 @@ async fn run(scope: &Scope, subquery: &Subquery) -> Result<Answer> {
                 op,
                 has_null: false,
                 keys: HashSet::new(),
+                listed: Vec::new(),
                 extremes: None,
                 memory,
             }))
@@ -164,6 +211,10 @@ impl Members {
         }
         if self.op == CompareOp::Eq && self.keys.insert(value.key()) {
             self.memory.grow(2 * size_of::<Value>() + heap_bytes(&value))?;
+            if self.listed.len() < MAX_LISTED_MEMBERS {
+                self.memory.grow(size_of::<Value>() + heap_bytes(&value))?;
+                self.listed.push(value.clone());
+            }
         }
         match &mut self.extremes {
             None => self.extremes = Some([value.clone(), value]),

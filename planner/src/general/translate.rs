@@ -35,11 +35,21 @@ pub struct Translator<'a> {
     inlined_nodes: HashMap<ColumnId, usize>,
     /// Those of the recursive queries whose step is being translated.
     pub work_tables: Vec<(usize, WorkTable)>,
+    /// The binder limits the depth of its tree, but these each make the plan one level deeper.
+    pub window_sorts: usize,
+    pub semi_joins: usize,
 }
 
 impl<'a> Translator<'a> {
     pub fn new(scope: &'a Scope) -> Self {
-        Self { scope, added: Vec::new(), inlined_nodes: HashMap::new(), work_tables: Vec::new() }
+        Self {
+            scope,
+            added: Vec::new(),
+            inlined_nodes: HashMap::new(),
+            work_tables: Vec::new(),
+            window_sorts: 0,
+            semi_joins: 0,
+        }
     }
 
     /// An optimized plan with exactly the query's columns.

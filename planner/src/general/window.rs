@@ -26,6 +26,9 @@ use super::sliding::Sliding;
 use super::state::{State, depends_on_order, function_name};
 use super::translate::Translator;
 
+/// The most ways in which one plan may partition and order rows for its windows.
+const MAX_WINDOW_SORTS: usize = 256;
+
 impl Translator<'_> {
     pub fn window(
         &mut self,
@@ -34,6 +37,12 @@ impl Translator<'_> {
     ) -> Result<LogicalPlan> {
         let mut waiting: Vec<_> = calls.iter().collect();
         while let Some(&(_, first)) = waiting.first() {
+            self.window_sorts += 1;
+            if self.window_sorts > MAX_WINDOW_SORTS {
+                let message =
+                    format!("a query can have at most {MAX_WINDOW_SORTS} different windows");
+                return Err(Error::new(SqlState::STATEMENT_TOO_COMPLEX, message));
+            }
             let shares_sort = |(_, call): &mut &(_, WindowCall)| {
                 call.partition == first.partition && call.order == first.order
             };

@@ -58,3 +58,38 @@ async fn a_dropped_statement_frees_its_thread_and_its_memory() {
         .await
         .expect("a dropped statement still holds memory");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn deep_plans_are_answered_or_refused() {
+    let mut client = Client::new(&planner(Options::default()).await);
+    let list = |count, item: fn(usize) -> String, separator| {
+        (0..count).map(item).collect::<Vec<_>>().join(separator)
+    };
+    let union = list(150, |n| format!("SELECT {n}"), " UNION ALL ");
+    assert_eq!(client.text(&format!("SELECT count(*) FROM ({union}) s")).await, "150");
+
+    let exists = list(
+        100,
+        |n| format!("EXISTS (SELECT FROM (VALUES (1), ({n})) v(b) WHERE b = a)"),
+        " AND ",
+    );
+    assert_eq!(
+        client.text(&format!("SELECT a FROM generate_series(1, 3) a WHERE {exists}")).await,
+        "1"
+    );
+
+    // Written out, the filter would have 2 to the 30th terms.
+    let doubling = (0..30).fold("VALUES (0, 1)".to_owned(), |inner, _| {
+        format!("SELECT x + y, x - y FROM ({inner}) s(x, y)")
+    });
+    assert_eq!(
+        client.text(&format!("SELECT y FROM ({doubling}) s(x, y) WHERE x = 0")).await,
+        "32768"
+    );
+
+    let windows = list(300, |n| format!("rank() OVER (ORDER BY a + {n})"), ", ");
+    assert_eq!(
+        client.error(&format!("SELECT {windows} FROM generate_series(1, 3) a")).await,
+        "54001"
+    );
+}

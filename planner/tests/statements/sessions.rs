@@ -66,6 +66,7 @@ async fn values_that_would_be_ignored_are_refused() {
         "DateStyle = German",
         "statement_timeout = 100",
         "search_path = other",
+        "app.user_id = 7",
         "standard_conforming_strings = off",
     ] {
         assert_eq!(client.error(&format!("SET {setting}")).await, "0A000", "{setting}");
