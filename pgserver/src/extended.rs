@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use crescando_planner::{Command, Field, Prepared, Tag, parse};
-use crescando_storage::{Error, Result, SqlState, Type, Value, Zone};
+use crescando_storage::{Error, Result, SqlState, Type, Value, Zone, decode_utf8};
 use pgwire::messages::data::ParameterDescription;
 use pgwire::messages::extendedquery::{
     Bind, BindComplete, Close, CloseComplete, Describe, Execute, Parse, ParseComplete,
@@ -21,7 +21,6 @@ use crate::connection::{Access, Connection};
 use crate::cursor::Cursor;
 use crate::encoder::{Format, Formats};
 use crate::inbox::violation;
-use crate::text::as_text;
 use crate::wire::Failure;
 
 /// The two ways in which a client leaves a parameter's type to be inferred.
@@ -252,7 +251,7 @@ fn declared_type(oid: u32) -> Result<Option<Type>> {
 fn parameter(bytes: Option<&[u8]>, ty: Type, format: Format, zone: &Zone) -> Result<Value> {
     match (bytes, format) {
         (None, _) => Ok(Value::Null),
-        (Some(bytes), Format::Text) => Value::parse(as_text(bytes)?, ty, zone),
+        (Some(bytes), Format::Text) => Value::parse(decode_utf8(bytes)?, ty, zone),
         (Some(bytes), Format::Binary) => Value::parse_binary(bytes, ty),
     }
 }

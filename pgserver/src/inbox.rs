@@ -8,11 +8,9 @@
 //! message can still be found. Only an unknown type or an impossible length ends the connection.
 
 use bytes::{Buf, Bytes, BytesMut};
-use crescando_storage::{Error, Result, SqlState};
+use crescando_storage::{Error, Result, SqlState, decode_utf8};
 use memchr::memchr;
 use pgwire::messages::{DecodeContext, PgWireFrontendMessage, ProtocolVersion};
-
-use crate::text::as_text;
 
 /// The longest message, and so the longest statement or set of parameters. `CopyData` is exempt.
 pub const MAX_MESSAGE_BYTES: usize = 64 << 20;
@@ -173,7 +171,7 @@ impl<'a> Layout<'a> {
 
     pub fn string(&mut self) -> Result<&'a str> {
         let length = memchr(0, self.0).ok_or_else(|| violation("invalid string in message"))?;
-        let text = as_text(&self.0[..length])?;
+        let text = decode_utf8(&self.0[..length])?;
         self.0 = &self.0[length + 1..];
         Ok(text)
     }

@@ -29,7 +29,6 @@ mod interrupt;
 mod outbox;
 mod server;
 mod startup;
-mod text;
 mod wire;
 
 pub use copy::{CopyReader, LineWriter, MAX_COPY_LINE_BYTES};

@@ -5,11 +5,10 @@
 
 use std::ops::Range;
 
-use crescando_storage::Result;
+use crescando_storage::{Result, decode_utf8};
 use memchr::memchr2;
 
 use super::{Dialect, bad_format};
-use crate::text::as_text;
 
 enum Field {
     Null,
@@ -120,7 +119,7 @@ impl Fields {
             return Ok((Field::Null, end));
         }
         let from = self.decoded.len();
-        self.decoded.push_str(as_text(&self.unescaped)?);
+        self.decoded.push_str(decode_utf8(&self.unescaped)?);
         Ok((Field::Decoded(from..self.decoded.len()), end))
     }
 

@@ -1,12 +1,11 @@
 //! Makes typed rows of `COPY` data, and says where in the data an error lies.
 
 use crescando_planner::{CopyHeader, CopyOptions, Field};
-use crescando_storage::{Error, Result, Value, Zone};
+use crescando_storage::{Error, Result, Value, Zone, decode_utf8};
 
 use super::fields::Fields;
 use super::lines::Lines;
 use super::{Dialect, bad_format};
-use crate::text::as_text;
 
 /// How much of a line or a value an error's context quotes.
 const MAX_QUOTED_BYTES: usize = 100;
@@ -69,7 +68,7 @@ impl CopyReader {
             return Ok(None);
         }
         let number = self.lines.number();
-        let line = as_text(self.lines.line()).map_err(|error| self.locate(error))?;
+        let line = decode_utf8(self.lines.line()).map_err(|error| self.locate(error))?;
         let in_line = |error: Error| {
             error.with_context(format!("COPY {}, line {number}: {}", self.table, quote(line)))
         };
@@ -118,7 +117,7 @@ impl CopyReader {
         if !self.lines.advance().map_err(|error| self.locate(error))? && !self.lines.ended() {
             return Ok(false);
         }
-        let line = as_text(self.lines.line()).map_err(|error| self.locate(error))?;
+        let line = decode_utf8(self.lines.line()).map_err(|error| self.locate(error))?;
         if std::mem::replace(&mut self.header, CopyHeader::Absent) == CopyHeader::Match {
             self.fields.split(line).and_then(|count| self.match_header(line, count)).map_err(
                 |error| {
