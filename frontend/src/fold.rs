@@ -5,7 +5,7 @@
 //! would reach it, unless a constant condition guards it.
 
 use crescando_storage::{
-    ColumnId, CompareOp, Environment, Error, Expr, Result, SqlState, Value, Zone,
+    ColumnId, CompareOp, Environment, Error, Expr, Result, SqlState, Type, Value, Zone,
 };
 
 use crate::functions::Context;
@@ -69,6 +69,7 @@ fn simplify(scalar: &mut Scalar, bindings: &Bindings) -> Result<()> {
         Expr::Coalesce(arguments) => coalesce(arguments, bindings)?,
         _ => {
             scalar.children_mut().try_for_each(|child| simplify(child, bindings))?;
+            uncover_date(scalar);
             match &*scalar {
                 Expr::Extension(Extension::Subquery(_), _) => None,
                 Expr::Extension(extension, _) if extension.is_volatile() => None,
@@ -88,6 +89,38 @@ fn simplify(scalar: &mut Scalar, bindings: &Bindings) -> Result<()> {
         *scalar = simpler;
     }
     Ok(())
+}
+
+/// Turns a comparison of a date with a constant timestamp, as in `day > current_date - interval
+/// '1 week'`, into one of two dates. That takes the cast off the column.
+fn uncover_date(scalar: &mut Scalar) {
+    const DAY_MICROS: i64 = 86_400_000_000;
+    let Expr::Compare(op, left, right) = scalar else { return };
+    if matches!(**left, Expr::Literal(Value::Timestamp(_))) {
+        std::mem::swap(left, right);
+        *op = op.swapped();
+    }
+    // Only a date is implicitly cast to a timestamp.
+    let (
+        Expr::Cast { operand, to: Type::Timestamp(None), explicit: false },
+        &Expr::Literal(Value::Timestamp(micros)),
+    ) = (&mut **left, &**right)
+    else {
+        return;
+    };
+    let (day, is_midnight) = match micros {
+        i64::MIN => (i32::MIN, true),
+        i64::MAX => (i32::MAX, true),
+        _ => (micros.div_euclid(DAY_MICROS) as i32, micros % DAY_MICROS == 0),
+    };
+    *op = match *op {
+        same if is_midnight => same,
+        CompareOp::Lt | CompareOp::LtEq => CompareOp::LtEq,
+        CompareOp::Gt | CompareOp::GtEq => CompareOp::Gt,
+        _ => return,
+    };
+    **left = std::mem::replace(operand, NULL);
+    **right = Expr::Literal(Value::Date(day));
 }
 
 /// `AND` or `OR`, whichever a single `decisive` operand decides.

@@ -23,9 +23,19 @@ pub const MAX_DEPTH: usize = 200;
 /// The levels that a subquery or `WITH` query counts as, since it becomes several operators.
 pub(crate) const QUERY_DEPTH: usize = 4;
 
-/// `x BETWEEN a AND b` and its kin mention `x` more than once, so nesting them doubles a statement
-/// at each level. This is the most expression nodes that such repetition may add.
-pub(crate) const MAX_REPEATED_NODES: usize = 1_000_000;
+/// The most tokens in one text. A syntax tree takes a few hundred bytes for each.
+pub const MAX_TOKENS: usize = 8_000_000;
+
+/// The tokens that a word which starts a query or a write counts as, for the size of its node.
+pub(crate) const QUERY_TOKENS: usize = 16;
+
+/// The most rows times columns of the table in one `INSERT ... VALUES`.
+pub const MAX_INSERTED_VALUES: usize = 16_000_000;
+
+/// The most terms that a statement may imply beyond those it spells out: the columns of each table
+/// and each `*`, and the second mention of `x` in `x BETWEEN a AND b` and its kin, which doubles a
+/// statement with each level of nesting.
+pub const MAX_IMPLIED_TERMS: usize = 1_000_000;
 
 /// The most rows, `OFFSET` included, that the scan itself keeps sorted for `ORDER BY ... LIMIT`.
 pub const MAX_DIRECT_SORTED_ROWS: u64 = 100_000;

@@ -109,8 +109,7 @@ impl<'a> Binder<'a> {
     pub(super) fn qualified_call(&mut self, expr: &'a ast::Expr) -> Result<Typed> {
         if let ast::Expr::CompoundFieldAccess { root, access_chain } = expr
             && matches!(&**root, ast::Expr::Identifier(schema) if schema.value == "pg_catalog")
-            && let [AccessExpr::Dot(inner @ (ast::Expr::Function(_) | ast::Expr::TypedString(_)))] =
-                &access_chain[..]
+            && let [AccessExpr::Dot(inner @ ast::Expr::Function(_))] = &access_chain[..]
         {
             return self.expression(inner);
         }

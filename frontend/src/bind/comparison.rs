@@ -9,9 +9,9 @@ use sqlparser::ast::{self, BinaryOperator};
 use super::coerce::common_type;
 use super::expression::unparenthesized;
 use super::{Binder, Typed, fail};
-use crate::Scalar;
 use crate::functions::Mismatch;
 use crate::limits::{MAX_DEPTH, too_deep};
+use crate::{Scalar, contains};
 
 pub fn compare_op(op: &BinaryOperator) -> Option<CompareOp> {
     Some(match op {
@@ -188,26 +188,43 @@ impl<'a> Binder<'a> {
         operand: &'a ast::Expr,
         list: &'a [ast::Expr],
     ) -> Result<Scalar> {
-        if row(operand).is_some() || list.len() == 1 {
-            let tests = list.iter().enumerate().map(|(index, item)| {
-                self.compare_with(CompareOp::Eq, operand, index > 0, item, false)
-            });
-            let mut tests = tests.collect::<Result<Vec<_>>>()?;
-            return Ok(if tests.len() == 1 { tests.remove(0) } else { Expr::Or(tests) });
+        let mut tests = Vec::new();
+        if row(operand).is_some() {
+            for item in list {
+                tests.push(self.compare_with(
+                    CompareOp::Eq,
+                    operand,
+                    !tests.is_empty(),
+                    item,
+                    false,
+                )?);
+            }
+            return Ok(Expr::Or(tests));
         }
+        // As in PostgreSQL, two or more constants are brought to one type if they can be. Any other
+        // item has an operator of its own.
         let left = self.expression(operand)?;
+        let is_constant =
+            |item: &Typed| !contains(&item.scalar, &|part| matches!(part, Expr::Column(_)));
         let items = self.expressions(list)?;
-        let Ok(common) =
-            common_type([left.ty].into_iter().chain(items.iter().map(|item| item.ty)), "IN")
-        else {
-            // Each item may still have an operator of its own.
-            let tests = items.into_iter().map(|item| {
-                let left = self.again(operand)?;
-                self.compare(CompareOp::Eq, left, item)
-            });
-            return tests.collect::<Result<_>>().map(Expr::Or);
-        };
-        let common = common.unmodified();
+        let constant_types = items.iter().filter(|item| is_constant(item)).map(|item| item.ty);
+        let common = constant_types
+            .clone()
+            .nth(1)
+            .and(common_type([left.ty].into_iter().chain(constant_types), "IN").ok());
+        let (constants, others): (Vec<_>, Vec<_>) =
+            items.into_iter().partition(|item| common.is_some() && is_constant(item));
+        if let Some(common) = common {
+            tests.push(self.in_constants(left, constants, common.unmodified())?);
+        }
+        for item in others {
+            let left = self.again(operand)?;
+            tests.push(self.compare(CompareOp::Eq, left, item)?);
+        }
+        Ok(if tests.len() == 1 { tests.remove(0) } else { Expr::Or(tests) })
+    }
+
+    fn in_constants(&mut self, left: Typed, items: Vec<Typed>, common: Type) -> Result<Scalar> {
         let (left_type, item_type) = operand_types(CompareOp::Eq, left.ty, Some(common))?;
         let items = items.into_iter().map(|item| {
             let item = Typed::new(self.implicit(item, common)?, common);

@@ -5,7 +5,7 @@ use sqlparser::ast::{self, BinaryOperator, CastKind, Ident, UnaryOperator};
 use sqlparser::tokenizer::Span;
 
 use super::{Binder, Typed, at, fail, foreign_syntax, types};
-use crate::limits::{MAX_PARAMETERS, MAX_REPEATED_NODES};
+use crate::limits::{MAX_IMPLIED_TERMS, MAX_PARAMETERS};
 use crate::{Extension, Scalar};
 
 /// The bytes of a repeated literal that count as one more node.
@@ -53,7 +53,11 @@ impl<'a> Binder<'a> {
                 name.span,
             )),
             E::Identifier(name) => self.column(std::slice::from_ref(name)),
-            E::CompoundIdentifier(parts) => self.column(parts),
+            E::CompoundIdentifier(parts)
+                if parts.iter().all(|part| part.quote_style != Some('\'')) =>
+            {
+                self.column(parts)
+            }
             E::Value(value) => self.constant(value),
             E::Nested(inner) => self.expression(inner),
             E::TypedString(ast::TypedString { data_type, value, uses_odbc_syntax: false }) => {
@@ -156,14 +160,16 @@ impl<'a> Binder<'a> {
         self.argument(typed, Type::Bool, construct)
     }
 
-    pub(super) fn count_repeated(&mut self, nodes: usize) -> Result<()> {
-        if self.repeating {
-            self.repeats_left = self.repeats_left.checked_sub(nodes).ok_or_else(|| {
-                Error::new(SqlState::STATEMENT_TOO_COMPLEX, "statement is too complex").with_detail(format!(
-                    "The operands that BETWEEN, IN, CASE and row comparisons repeat can total {MAX_REPEATED_NODES} terms."
-                ))
-            })?;
-        }
+    fn count_repeated(&mut self, terms: usize) -> Result<()> {
+        if self.repeating { self.count_implied(terms) } else { Ok(()) }
+    }
+
+    pub(super) fn count_implied(&mut self, terms: usize) -> Result<()> {
+        self.implied_terms_left = self.implied_terms_left.checked_sub(terms).ok_or_else(|| {
+            Error::new(SqlState::STATEMENT_TOO_COMPLEX, "statement is too complex").with_detail(format!(
+                "The columns of its tables, and the operands that BETWEEN, IN and CASE repeat, can total {MAX_IMPLIED_TERMS} terms."
+            ))
+        })?;
         Ok(())
     }
 

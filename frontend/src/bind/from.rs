@@ -183,7 +183,7 @@ impl<'a> Binder<'a> {
                 range.columns = RangeColumns::Listed(columns);
             }
         }
-        self.count_repeated(range.columns().size_hint().0)?;
+        self.count_implied(range.columns().size_hint().0)?;
         let ranges = &mut self.level().ranges;
         if let Some(name) =
             range.name.filter(|&name| ranges.iter().any(|other| other.name == Some(name)))
@@ -278,6 +278,7 @@ impl<'a> Binder<'a> {
         let ranges = &mut self.level().ranges;
         let (mut lefts, mut rights) = (listed(&ranges[first..middle]), listed(&ranges[middle..]));
         ranges[first..].iter_mut().for_each(|range| range.qualified_only = true);
+        self.count_implied(lefts.len() + rights.len())?;
         if lefts.len() + rights.len() > MAX_JOIN_COLUMNS {
             return fail(
                 SqlState::PROGRAM_LIMIT_EXCEEDED,

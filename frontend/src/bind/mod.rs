@@ -40,7 +40,7 @@ use sqlparser::ast;
 use sqlparser::tokenizer::Span;
 
 use self::scope::Level;
-use crate::limits::{MAX_DEPTH, MAX_REPEATED_NODES, too_deep};
+use crate::limits::{MAX_DEPTH, MAX_IMPLIED_TERMS, too_deep};
 use crate::parse::{Syntax, near};
 use crate::{Bound, Columns, Field, Parsed, Scalar, Statement};
 
@@ -66,7 +66,7 @@ pub fn bind(
         depth: 0,
         deepest: 0,
         repeating: false,
-        repeats_left: MAX_REPEATED_NODES,
+        implied_terms_left: MAX_IMPLIED_TERMS,
         last_subquery_name: CompactString::default(),
     };
     let (statement, fields) = binder.statement(&parsed.syntax)?;
@@ -101,9 +101,9 @@ struct Binder<'a> {
     /// How many levels of the relational tree lie above this point, and the most there have been.
     depth: usize,
     deepest: usize,
-    /// Whether the expression at hand has been bound before. See [`MAX_REPEATED_NODES`].
+    /// Whether the expression at hand has been bound before. See [`MAX_IMPLIED_TERMS`].
     repeating: bool,
-    repeats_left: usize,
+    implied_terms_left: usize,
     /// The name of the column of the scalar subquery bound last.
     last_subquery_name: CompactString,
 }

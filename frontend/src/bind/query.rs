@@ -51,6 +51,16 @@ impl<'a> Parts<'a> {
         refuse(!locks.is_empty(), "a locking clause")?;
         Ok(Self { with: with.as_ref(), body, tail: Tail::new(order_by, limit_clause, fetch)? })
     }
+
+    /// As [`Parts::new`], past any parentheses that add no clause.
+    pub fn within_parentheses(query: &'a ast::Query) -> Result<Self> {
+        match Self::new(query)? {
+            Self { with: None, body: SetExpr::Query(inner), tail } if tail.is_empty() => {
+                Self::within_parentheses(inner)
+            }
+            parts => Ok(parts),
+        }
+    }
 }
 
 /// Whether a set operation keeps duplicates.

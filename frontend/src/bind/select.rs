@@ -96,6 +96,7 @@ impl<'a> Binder<'a> {
             });
             let having = having.transpose()?;
             let mut all = binder.arrangement(targets, tail.order, distinct.as_ref())?;
+            binder.check_named_windows(named_window)?;
             let is_grouped =
                 !group_by.is_empty() || having.is_some() || !binder.level().aggregates.is_empty();
             if let Some(series) = binder.level().series.take() {
@@ -230,18 +231,21 @@ impl<'a> Binder<'a> {
 
     fn check_groupable(&mut self, target: &Scalar) -> Result<()> {
         let level = self.level();
-        let reads = |column: ColumnId| {
-            contains(target, &|part| matches!(part, Expr::Column(read) if *read == column))
-        };
-        if level.aggregates.iter().any(|(column, _)| reads(*column)) {
+        if reads_any(target, &level.aggregates) {
             return fail(
                 SqlState::GROUPING_ERROR,
                 "aggregate functions are not allowed in GROUP BY",
             );
         }
-        if level.windows.iter().any(|(column, _)| reads(*column)) {
+        if reads_any(target, &level.windows) {
             return fail(SqlState::WINDOWING_ERROR, "window functions are not allowed in GROUP BY");
         }
         Ok(())
     }
+}
+
+/// Whether an expression reads the result of one of these calls, which are in order of their ids.
+fn reads_any<T>(scalar: &Scalar, calls: &[(ColumnId, T)]) -> bool {
+    let is_call = |column| calls.binary_search_by_key(&column, |(id, _)| *id).is_ok();
+    contains(scalar, &|part| matches!(part, Expr::Column(column) if is_call(*column)))
 }

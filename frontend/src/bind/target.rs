@@ -105,6 +105,7 @@ impl<'a> Binder<'a> {
         let mut targets = Vec::with_capacity(items.len().min(MAX_TARGETS));
         for item in items {
             match item {
+                SelectItem::UnnamedExpr(ast::Expr::Identifier(name)) if name.value.is_empty() => {}
                 SelectItem::UnnamedExpr(expr) => {
                     let value = self.expression(expr)?;
                     targets.push(Target {
@@ -164,7 +165,7 @@ impl<'a> Binder<'a> {
         columns: Listed,
         targets: &mut Vec<Target>,
     ) -> Result<()> {
-        self.count_repeated(columns.len())?;
+        self.count_implied(columns.len())?;
         targets.extend(
             columns
                 .into_iter()

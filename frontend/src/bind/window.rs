@@ -218,6 +218,21 @@ impl<'a> Binder<'a> {
         Ok(Typed::new(Expr::Column(column), result))
     }
 
+    /// Checks the keys of the `WINDOW` clause, which hold even if no call uses them.
+    pub(super) fn check_named_windows(
+        &mut self,
+        definitions: &'a [NamedWindowDefinition],
+    ) -> Result<()> {
+        for NamedWindowDefinition(_, definition) in definitions {
+            if let NamedWindowExpr::WindowSpec(spec) = definition {
+                let keys =
+                    spec.partition_by.iter().chain(spec.order_by.iter().map(|key| &key.expr));
+                self.in_clause(Clause::WindowDefinition, |binder| binder.expressions(keys))?;
+            }
+        }
+        Ok(())
+    }
+
     fn window_input(&mut self, scalar: Scalar, ty: Type) -> ColumnId {
         let innermost = self.levels.len() - 1;
         self.levels[innermost].before_windows.column(scalar, ty, &mut self.columns)

@@ -123,17 +123,13 @@ impl<'a> Binder<'a> {
         query: &'a ast::Query,
     ) -> Result<Block> {
         let name = self.ctes[entry].name;
-        let Parts { with, body, tail } = Parts::new(query)?;
+        let Parts { with, body, tail } = Parts::within_parentheses(query)?;
         self.ctes[entry].meaning =
             Meaning::Forbidden("outside the form non-recursive-term UNION [ALL] recursive-term");
-        let (left, set_quantifier, right) = match body {
-            SetExpr::Query(inner) if with.is_none() && tail.is_empty() => {
-                return self.recursive(entry, columns, inner);
-            }
-            SetExpr::SetOperation { left, op: ast::SetOperator::Union, set_quantifier, right } => {
-                (left, set_quantifier, right)
-            }
-            _ => return self.query(query),
+        let SetExpr::SetOperation { left, op: ast::SetOperator::Union, set_quantifier, right } =
+            body
+        else {
+            return self.query(query);
         };
         let all = keeps_all(*set_quantifier)?;
         self.with(with, |binder| {

@@ -18,6 +18,7 @@ use super::select::filtered;
 use super::table::{column_index, column_list, parts};
 use super::target::Computed;
 use super::{Binder, Described, Typed, at, fail, foreign_syntax, refuse, valid_name};
+use crate::limits::MAX_INSERTED_VALUES;
 use crate::{Query, Relation, Scalar, Scan, Statement, Write, WriteKind};
 
 /// No column has a default yet.
@@ -107,22 +108,25 @@ impl<'a> Binder<'a> {
             }
             _ => Ok(()),
         };
-        let (relation, row) =
-            match source.as_deref().map(|query| Ok((query, Parts::new(query)?))).transpose()? {
-                None => self.inserted_values(table, &targets, [&[][..]].into_iter())?,
-                Some((_, Parts { with: None, body: SetExpr::Values(values), tail }))
-                    if tail.is_empty() =>
-                {
-                    let rows = rows_of(values)?;
-                    check_width(rows.clone().next().map_or(0, <[_]>::len))?;
-                    self.inserted_values(table, &targets, rows)?
-                }
-                Some((query, _)) => {
-                    let block = self.query(query)?;
-                    check_width(block.targets.len())?;
-                    self.inserted_query(table, &targets, block)?
-                }
-            };
+        let (relation, row) = match source
+            .as_deref()
+            .map(|query| Ok((query, Parts::within_parentheses(query)?)))
+            .transpose()?
+        {
+            None => self.inserted_values(table, &targets, [&[][..]].into_iter())?,
+            Some((_, Parts { with: None, body: SetExpr::Values(values), tail }))
+                if tail.is_empty() =>
+            {
+                let rows = rows_of(values)?;
+                check_width(rows.clone().next().map_or(0, <[_]>::len))?;
+                self.inserted_values(table, &targets, rows)?
+            }
+            Some((query, _)) => {
+                let block = self.query(query)?;
+                check_width(block.targets.len())?;
+                self.inserted_query(table, &targets, block)?
+            }
+        };
         let name = table_alias
             .as_ref()
             .map_or(Ok(table.name.as_str()), |alias| valid_name(&alias.alias))?;
@@ -134,8 +138,14 @@ impl<'a> Binder<'a> {
         &mut self,
         table: &Table,
         targets: &[ColumnId],
-        rows: impl Iterator<Item = &'a [ast::Expr]>,
+        rows: impl ExactSizeIterator<Item = &'a [ast::Expr]>,
     ) -> Result<(Relation, Vec<ColumnId>)> {
+        if rows.len() * table.columns.len() > MAX_INSERTED_VALUES {
+            let message =
+                format!("VALUES can fill at most {MAX_INSERTED_VALUES} fields of a table");
+            return Err(Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, message)
+                .with_hint("Use COPY for bulk data."));
+        }
         self.level().clause = Clause::Plain("VALUES");
         let rows = rows.map(|exprs| {
             let mut row = vec![DEFAULT; table.columns.len()];

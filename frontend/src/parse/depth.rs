@@ -7,6 +7,7 @@ use crescando_storage::Result;
 use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
+use super::{keyword_of, unquoted};
 use crate::limits::{MAX_DEPTH, too_deep};
 
 /// What lies between two parentheses, or between `CASE` and `END`: a list of expressions.
@@ -40,14 +41,22 @@ pub fn check(tokens: &[TokenWithSpan]) -> Result<()> {
     let mut group = Group::default();
     let mut previous = &Token::Comma;
     for TokenWithSpan { token, span } in tokens {
-        // After these, any word is a mere name.
-        let is_label = match previous {
-            Token::Word(word) => word.keyword == Keyword::AS,
-            _ => *previous == Token::Period,
-        };
-        let keyword = match token {
-            Token::Word(word) if !is_label => word.keyword,
-            _ => Keyword::NoKeyword,
+        // After these a keyword may be a mere name, so it must not end an expression or a group.
+        let may_be_name = matches!(previous, Token::Period | Token::DoubleColon)
+            || matches!(keyword_of(previous), Keyword::AS | Keyword::OVER | Keyword::COLLATE);
+        let keyword = match keyword_of(token) {
+            Keyword::AND
+            | Keyword::OR
+            | Keyword::ON
+            | Keyword::WHEN
+            | Keyword::THEN
+            | Keyword::CASE
+            | Keyword::END
+                if may_be_name =>
+            {
+                Keyword::NoKeyword
+            }
+            keyword => keyword,
         };
         previous = token;
         match (token, keyword) {
@@ -59,8 +68,12 @@ pub fn check(tokens: &[TokenWithSpan]) -> Result<()> {
                 if group.is_case == (keyword == Keyword::END) =>
             {
                 if let Some(outer) = enclosing.pop() {
-                    let depth = std::mem::replace(&mut group, outer).depth();
-                    group.inner = group.inner.max(depth + 1);
+                    let closed = std::mem::replace(&mut group, outer);
+                    group.inner = group.inner.max(closed.depth() + 1);
+                    // No real `CASE` has any, but tables named `case` and `end` can enclose some.
+                    if closed.is_case {
+                        group.links += closed.links;
+                    }
                 }
             }
             (_, Keyword::AND) if group.betweens > 0 => group.betweens -= 1,
@@ -70,8 +83,11 @@ pub fn check(tokens: &[TokenWithSpan]) -> Result<()> {
             }
             (_, Keyword::JOIN | Keyword::UNION | Keyword::INTERSECT | Keyword::EXCEPT) => {
                 group.links += 1;
-                group.end_expression();
+                if !may_be_name {
+                    group.end_expression();
+                }
             }
+            _ if unquoted(token) == "isnull" => group.operators += 1,
             (_, Keyword::BETWEEN) => {
                 group.betweens += 1;
                 group.operators += 1;

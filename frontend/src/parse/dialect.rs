@@ -15,7 +15,8 @@ use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::Token;
 
 use super::keyword_of;
-use super::keywords::is_reserved;
+use super::keywords::{is_reserved, needs_as};
+use super::shorthand::starts_hidden_query;
 
 const STOCK: PostgreSqlDialect = PostgreSqlDialect {};
 
@@ -71,7 +72,8 @@ impl Grammar {
                 Keyword::AND => Precedence::And,
                 Keyword::IS | Keyword::NOTNULL => Precedence::Is,
                 Keyword::BETWEEN | Keyword::IN | Keyword::OVERLAPS => Precedence::Between,
-                Keyword::LIKE | Keyword::ILIKE | Keyword::SIMILAR => Precedence::Like,
+                Keyword::LIKE | Keyword::ILIKE => Precedence::Like,
+                Keyword::SIMILAR if keyword(1) == Keyword::TO => Precedence::Like,
                 Keyword::NOT => match keyword(1) {
                     Keyword::BETWEEN | Keyword::IN => Precedence::Between,
                     Keyword::LIKE | Keyword::ILIKE | Keyword::SIMILAR => Precedence::Like,
@@ -94,6 +96,12 @@ impl Grammar {
             _ => return None,
         })
     }
+}
+
+fn at_hidden_query(parser: &Parser) -> bool {
+    let tokens = (parser.index()..).map(|index| &parser.token_at(index).token);
+    parser.get_current_token().token == Token::LParen
+        && starts_hidden_query(tokens.take_while(|token| **token != Token::EOF))
 }
 
 impl Dialect for Grammar {
@@ -151,16 +159,14 @@ impl Dialect for Grammar {
             Some((index, connective)) if index == parser.index() => {
                 Some(self.rest_of_chain(parser, connective))
             }
+            _ if at_hidden_query(parser) => Some(parser.parse_query().map(Expr::Subquery)),
             _ if parser.peek_token_ref().token == Token::LParen => None,
             _ => Some(self.prefix(parser)),
         }
     }
 
     fn is_column_alias(&self, keyword: &Keyword, _: &mut Parser) -> bool {
-        // A few unreserved words need `AS`, since they could continue an expression or a type.
-        use Keyword::*;
-        !is_reserved(*keyword)
-            && !matches!(keyword, YEAR | MONTH | DAY | HOUR | MINUTE | SECOND | FILTER | OVER)
+        !needs_as(*keyword)
     }
 
     fn is_table_alias(&self, keyword: &Keyword, _: &mut Parser) -> bool {

@@ -54,6 +54,45 @@ keywords! {
     "within" WITHIN "without" WITHOUT "year" YEAR "zone" ZONE;
 }
 
+/// Whether the keyword can name a result column only after `AS`.
+pub fn needs_as(keyword: Keyword) -> bool {
+    use Keyword::*;
+    let starts_clause = matches!(
+        keyword,
+        FROM | INTO
+            | WHERE
+            | GROUP
+            | HAVING
+            | WINDOW
+            | UNION
+            | INTERSECT
+            | EXCEPT
+            | ORDER
+            | LIMIT
+            | OFFSET
+            | FETCH
+            | FOR
+            | ON
+            | RETURNING
+            | WITH
+    );
+    starts_clause
+        || matches!(
+            keyword,
+            YEAR | MONTH
+                | DAY
+                | HOUR
+                | MINUTE
+                | SECOND
+                | FILTER
+                | OVER
+                | ARRAY
+                | CASE
+                | END
+                | SELECT
+        )
+}
+
 /// The feature that is being asked for, if a query stops making sense at `word` after `previous`.
 pub fn missing_feature(previous: &str, word: &str) -> Option<&'static str> {
     Some(match (previous, word) {
@@ -66,6 +105,8 @@ pub fn missing_feature(previous: &str, word: &str) -> Option<&'static str> {
         ("for", "no" | "key" | "share" | "read") | ("update", "of" | "nowait" | "skip") => {
             "a locking clause"
         }
+        ("first" | "next", "(") => "an expression as the count of FETCH",
+        ("using", "as") => "an alias for the columns of USING",
         ("rows", "from") => "ROWS FROM",
         ("tablesample", _) | (_, "tablesample") => "TABLESAMPLE",
         ("is" | "not", "normalized" | "document" | "nfc" | "nfd" | "nfkc" | "nfkd") => {

@@ -10,22 +10,29 @@ use crescando_storage::{Error, Result, SqlState};
 use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Word};
 
-use super::keywords::keyword;
+use super::keywords::{keyword, starts_query};
 use super::strings::unescape;
-use crate::limits::MAX_NAME_BYTES;
+use crate::limits::{MAX_NAME_BYTES, MAX_TOKENS, QUERY_TOKENS};
 
 pub struct Lexer<'a> {
     sql: &'a str,
     offset: usize,
     /// An offset already passed, and the number of characters before it. `None` for ASCII text.
     counted: Option<(usize, usize)>,
+    tokens_left: usize,
     /// Of names that were cut.
     pub notices: Vec<Error>,
 }
 
 impl<'a> Lexer<'a> {
     pub fn new(sql: &'a str) -> Self {
-        Self { sql, offset: 0, counted: (!sql.is_ascii()).then_some((0, 0)), notices: Vec::new() }
+        Self {
+            sql,
+            offset: 0,
+            counted: (!sql.is_ascii()).then_some((0, 0)),
+            tokens_left: MAX_TOKENS,
+            notices: Vec::new(),
+        }
     }
 
     /// The tokens of the next statement that has any, up to and including its semicolon.
@@ -34,6 +41,7 @@ impl<'a> Lexer<'a> {
         while self.skip_blanks()? {
             let start = self.location(self.offset);
             let token = self.token().map_err(|error| error.with_position(start.column as usize))?;
+            self.count(&token)?;
             let span = Span { start, end: self.location(self.offset) };
             let mut push = |token| tokens.push(TokenWithSpan { token, span });
             match token {
@@ -44,11 +52,6 @@ impl<'a> Lexer<'a> {
                     }
                     tokens.clear();
                 }
-                // sqlparser has `NOTNULL`, but not this.
-                Token::Word(Word { value, quote_style: None, .. }) if value == "isnull" => {
-                    push(word("is"));
-                    push(word("null"));
-                }
                 Token::NationalStringLiteral(text) => {
                     push(word("bpchar"));
                     push(Token::SingleQuotedString(text));
@@ -57,6 +60,21 @@ impl<'a> Lexer<'a> {
             }
         }
         Ok((!tokens.is_empty()).then_some(tokens))
+    }
+
+    fn count(&mut self, token: &Token) -> Result<()> {
+        let is_query = matches!(token, Token::Word(word) if word.keyword != Keyword::NoKeyword && starts_query(&word.value));
+        self.tokens_left = self
+            .tokens_left
+            .checked_sub(if is_query { QUERY_TOKENS } else { 1 })
+            .ok_or_else(|| {
+                Error::new(
+                    SqlState::PROGRAM_LIMIT_EXCEEDED,
+                    format!("a query can have at most {MAX_TOKENS} tokens"),
+                )
+                .with_hint("Send fewer statements at once, or use COPY for bulk data.")
+            })?;
+        Ok(())
     }
 
     fn location(&mut self, offset: usize) -> Location {

@@ -94,8 +94,9 @@ pub fn parse(sql: &str) -> Result<Vec<Parsed>> {
     let mut statements = Vec::new();
     while let Some(tokens) = lexer.statement()? {
         depth::check(&tokens)?;
+        let tokens = shorthand::expand(tokens);
         let grammar = dialect::Grammar::default();
-        let mut reader = reader::Reader::new(sql, &grammar, shorthand::expand(tokens));
+        let mut reader = reader::Reader::new(sql, &grammar, tokens);
         let syntax = utility::statement(&mut reader)?;
         if !reader.at_end() {
             return Err(reader.unexpected());
@@ -118,5 +119,13 @@ fn keyword_of(token: &Token) -> Keyword {
     match token {
         Token::Word(word) => word.keyword,
         _ => Keyword::NoKeyword,
+    }
+}
+
+/// The text of an unquoted word, and else nothing.
+fn unquoted(token: &Token) -> &str {
+    match token {
+        Token::Word(word) if word.quote_style.is_none() => &word.value,
+        _ => "",
     }
 }

@@ -215,7 +215,12 @@ fn position(parser: &mut Parser) -> Result<Call> {
 
 fn substring(parser: &mut Parser) -> Result<Call> {
     let mut arguments = parser.parse_comma_separated(Parser::parse_expr)?;
-    if arguments.len() == 1 {
+    if arguments.len() == 1
+        && let Some(pattern) = after(parser, Keyword::SIMILAR)?
+    {
+        parser.expect_keyword_is(Keyword::ESCAPE)?;
+        arguments.extend([pattern, parser.parse_expr()?]);
+    } else if arguments.len() == 1 {
         let start = after(parser, Keyword::FROM)?;
         let length = after(parser, Keyword::FOR)?;
         let start = if start.is_some() { start } else { after(parser, Keyword::FROM)? };

@@ -8,6 +8,7 @@ use sqlparser::tokenizer::{Token, TokenWithSpan};
 use super::dialect::Grammar;
 use super::keywords::{is_reserved, missing_feature};
 use super::lexer::near;
+use super::unquoted;
 use crate::limits::{MAX_DEPTH, too_deep};
 
 pub struct Reader<'a> {
@@ -152,8 +153,15 @@ impl<'a> Reader<'a> {
             let error = Error::new(SqlState::SYNTAX_ERROR, "syntax error at end of input");
             return error.with_position(self.sql.chars().count() + 1);
         }
-        let previous =
-            index.checked_sub(1).map(|index| self.parser.token_at(index).token.to_string());
+        let before =
+            |back: usize| index.checked_sub(back).map(|index| &self.parser.token_at(index).token);
+        // A list of names counts as part of the `USING` before it.
+        let opened =
+            (2..index).find(|&back| !matches!(before(back), Some(Token::Word(_) | Token::Comma)));
+        let using = opened
+            .and_then(|back| before(back + 1))
+            .filter(|&token| unquoted(token) == "using" && before(1) == Some(&Token::RParen));
+        let previous = using.or(before(1)).map(Token::to_string);
         let (start, end) = (span.start.column as usize, span.end.column as usize);
         let error = match missing_feature(&previous.unwrap_or_default(), &token.to_string()) {
             Some(feature) => Error::unsupported(feature),
@@ -181,12 +189,5 @@ impl<'a> Reader<'a> {
         self.unexpected_at(
             (self.grammar.furthest.get()..usize::MAX).find(reached).unwrap_or_default(),
         )
-    }
-}
-
-fn unquoted(token: &Token) -> &str {
-    match token {
-        Token::Word(word) if word.quote_style.is_none() => &word.value,
-        _ => "",
     }
 }

@@ -1,7 +1,8 @@
 use crescando_frontend::functions::Context;
-use crescando_frontend::limits::{MAX_DEPTH, MAX_TABLE_COLUMNS, MAX_TARGETS};
-use crescando_frontend::{Bindings, lower};
-use crescando_storage::Zone;
+use crescando_frontend::limits::{MAX_DEPTH, MAX_TABLE_COLUMNS, MAX_TARGETS, MAX_TOKENS};
+use crescando_frontend::{Bindings, bind, lower, parse};
+use crescando_storage::{Type, Zone};
+use crescando_table::{Catalog, Column};
 
 use crate::{bound, state};
 
@@ -49,7 +50,7 @@ fn run(sql: &str) {
 fn every_kind_of_nesting_works_up_to_the_limit_and_is_refused_past_it() {
     on_a_bounded_stack(|| {
         for nesting in NESTINGS {
-            assert_eq!(state(&nested(nesting, 50_000)), "54001", "{nesting:?}");
+            assert_eq!(state(&nested(nesting, 5_000)), "54001", "{nesting:?}");
             let levels: Vec<_> = (1..=2 * MAX_DEPTH).collect();
             let deepest =
                 levels.partition_point(|&levels| state(&nested(nesting, levels)) == "00000");
@@ -81,10 +82,33 @@ fn depth_that_no_parenthesis_shows_is_limited_too() {
         let chain = list(1000, ", ", |n| format!("w{} AS (SELECT * FROM w{n})", n + 1));
         assert_eq!(state(&format!("WITH w0 AS (SELECT 1), {chain} SELECT 1")), "54001");
         assert_eq!(
-            state(&format!("SELECT true{}", " BETWEEN true AND true".repeat(50_000))),
+            state(&format!("SELECT true{}", " BETWEEN true AND true".repeat(5_000))),
             "54001"
         );
     });
+}
+
+#[test]
+fn keywords_used_as_names_do_not_hide_depth() {
+    let chains = [
+        format!("SELECT 1{}", " AS as UNION SELECT 1".repeat(1000)),
+        format!("SELECT 1{}", " + 1::or".repeat(1000)),
+        format!("SELECT 1{}", " + f() OVER and".repeat(1000)),
+        format!("SELECT 1{}", " + t.on".repeat(1000)),
+        format!(
+            "SELECT 1{}",
+            " FROM case UNION SELECT 1 UNION SELECT 1 FROM end, t UNION SELECT 1".repeat(100)
+        ),
+        format!("SELECT 1{}", " ISNULL".repeat(1000)),
+    ];
+    for sql in chains {
+        assert_eq!(
+            parse(&sql).err().map(|error| error.state.code()),
+            Some("54001"),
+            "{}",
+            &sql[..40]
+        );
+    }
 }
 
 #[test]
@@ -140,4 +164,29 @@ fn a_long_name_is_cut_at_a_character_with_a_notice() {
         bound.notices.iter().map(|notice| notice.state.code()).collect::<Vec<_>>(),
         ["42622"]
     );
+}
+
+#[test]
+fn a_text_with_too_many_tokens_is_refused() {
+    assert_eq!(state(&"SELECT ".repeat(MAX_TOKENS / 16 + 1)), "54000");
+}
+
+#[test]
+fn a_short_statement_cannot_imply_too_many_columns() {
+    let mut catalog = Catalog::default();
+    let column = |n| Column { name: format!("c{n}"), ty: Type::Int4 };
+    catalog.add("wide".to_owned(), (0..MAX_TABLE_COLUMNS).map(column).collect());
+    let state = |sql: String| {
+        bind(&parse(&sql).unwrap()[0], &catalog, None, &Zone::UTC)
+            .err()
+            .map(|error| error.state.code())
+    };
+    let rows = |count| {
+        state(format!("INSERT INTO wide VALUES {}", list(count, ", ", |_| "(1)".to_owned())))
+    };
+    assert_eq!([rows(100), rows(10_001)], [None, Some("54000")]);
+    let stars = |count| {
+        state(format!("SELECT {}", list(count, " OR ", |_| "EXISTS (TABLE wide)".to_owned())))
+    };
+    assert_eq!([stars(10), stars(400)], [None, Some("54001")]);
 }

@@ -41,6 +41,8 @@ fn filters_reach_storage_as_bare_columns_against_literals() {
         ("v::text <> 'a'::varchar(3)", compare(NotEq, 2, text("a"))),
         ("c = 'x'", compare(Eq, 3, Value::Char("x".into()))),
         ("d >= DATE '2000-01-01' + 5", compare(GtEq, 4, Value::Date(5))),
+        ("d < DATE '2000-01-01' + interval '2 days'", compare(Lt, 4, Value::Date(2))),
+        ("timestamp '1999-12-31 12:00' <= d", compare(Gt, 4, Value::Date(-1))),
         ("r > 1.5", compare(Gt, 5, Value::Float8(1.5))),
         ("n = 2", compare(Eq, 6, Value::Numeric(2i64.into()))),
         ("z < now()", compare(Lt, 8, Value::TimestampTz(7))),
