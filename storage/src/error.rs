@@ -50,6 +50,7 @@ impl SqlState {
     pub const SERIALIZATION_FAILURE: Self = Self("40001");
     pub const STATEMENT_COMPLETION_UNKNOWN: Self = Self("40003");
     pub const SYNTAX_ERROR: Self = Self("42601");
+    pub const NAME_TOO_LONG: Self = Self("42622");
     pub const DUPLICATE_COLUMN: Self = Self("42701");
     pub const AMBIGUOUS_COLUMN: Self = Self("42702");
     pub const UNDEFINED_COLUMN: Self = Self("42703");
