@@ -55,8 +55,7 @@ const fn reported(
 }
 
 const MESSAGE_LEVELS: &[&str] = &[
-    "debug5", "debug4", "debug3", "debug2", "debug1", "debug", "log", "info", "notice", "warning",
-    "error",
+    "debug5", "debug4", "debug3", "debug2", "debug1", "log", "info", "notice", "warning", "error",
 ];
 const NO_TIMEOUT: Values = Values::OneOf(&["0"]);
 const READ_COMMITTED: Values = Values::OneOf(&["read committed"]);

@@ -52,16 +52,12 @@ impl<'a> Sliding<'a> {
         }
     }
 
+    /// Neither end of the frame may lie before that of the last one.
     pub fn value(&mut self, frame: Range<usize>) -> Result<Value> {
         if let Some((_, value)) = self.last.as_ref().filter(|(last, _)| *last == frame) {
             return Ok(value.clone());
         }
-        let is_covered = self
-            .entered
-            .start
-            .checked_sub(frame.start)
-            .is_some_and(|rows| rows <= self.suffixes.len());
-        if !is_covered || frame.end < self.entered.end {
+        if frame.start > self.entered.start {
             self.restart(&frame)?;
         }
         let mut state = std::mem::replace(&mut self.entered_state, self.empty.clone());

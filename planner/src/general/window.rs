@@ -27,7 +27,7 @@ use super::state::{State, depends_on_order, function_name};
 use super::translate::Translator;
 
 /// The most ways in which one plan may partition and order rows for its windows.
-const MAX_WINDOW_SORTS: usize = 256;
+const MAX_WINDOW_SORTS: usize = 100;
 
 impl Translator<'_> {
     pub fn window(
@@ -131,7 +131,7 @@ impl Function {
             .map(|(array, &ty)| ArrayReader::new(array, ty))
             .collect();
         let (arguments, rest) = readers.split_at(self.call.arguments.len());
-        let mut sliding = None;
+        let (mut sliding, mut last_frame) = (None, 0..0);
         let mut place = Place::default();
         let mut partitions = partitions.windows(2);
         self.execution.array(self.result, rows, |row| {
@@ -142,7 +142,13 @@ impl Function {
                 place = Place { groups, group: 0, row };
             }
             place.advance(row);
-            let frame = || self.frame.rows(&place, rest.last(), &self.execution.context().zone);
+            let mut frame = || {
+                // Adding a month can take a later time to an earlier one, but PostgreSQL never
+                // moves a frame back.
+                let rows = self.frame.rows(&place, rest.last(), &self.execution.context().zone)?;
+                last_frame = rows.start.max(last_frame.start)..rows.end.max(last_frame.end);
+                Ok(last_frame.clone())
+            };
             let WindowFunction::Aggregate(function) = self.call.function else {
                 return self.value(&place, arguments, frame);
             };
@@ -166,7 +172,7 @@ impl Function {
         &self,
         place: &Place,
         arguments: &[ArrayReader],
-        frame: impl Fn() -> Result<Range<usize>>,
+        frame: impl FnOnce() -> Result<Range<usize>>,
     ) -> Result<Value> {
         let (rows, peers, row) = (place.rows(), place.peers(), place.row);
         let integer = |index: usize, row| match arguments[index].value(row) {

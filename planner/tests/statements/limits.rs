@@ -87,7 +87,7 @@ async fn deep_plans_are_answered_or_refused() {
         "32768"
     );
 
-    let windows = list(300, |n| format!("rank() OVER (ORDER BY a + {n})"), ", ");
+    let windows = list(101, |n| format!("rank() OVER (ORDER BY a + {n})"), ", ");
     assert_eq!(
         client.error(&format!("SELECT {windows} FROM generate_series(1, 3) a")).await,
         "54001"
