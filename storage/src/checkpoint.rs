@@ -19,7 +19,7 @@ use crate::chunk::{Chunk, Encoded};
 use crate::marks::Marks;
 use crate::snapshot::Tables;
 use crate::table::Table;
-use crate::{Engine, EngineOptions, Position, Schema, TableId};
+use crate::{Engine, EngineOptions, Index, Position, Schema, TableId};
 
 /// The first byte of a manifest. The rest is a [`Manifest`] in postcard's encoding.
 const MANIFEST_VERSION: u8 = 1;
@@ -30,7 +30,7 @@ const CHUNK_EXTENSION: &str = "chunk";
 struct Manifest<C> {
     position: Position,
     next_chunk_id: u64,
-    tables: Vec<(TableId, Schema, Vec<C>)>,
+    tables: Vec<(TableId, Schema, Vec<Index>, Vec<C>)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -56,7 +56,13 @@ impl Engine {
                 .iter()
                 .map(|chunk| (chunk.clone(), chunk.marks.read().clone()))
                 .collect();
-            (table.id, Schema::clone(&table.schema), chunks)
+            let indexes = table
+                .layout()
+                .indexes
+                .iter()
+                .map(|index| Index::clone(&index.definition))
+                .collect();
+            (table.id, Schema::clone(&table.schema), indexes, chunks)
         };
         let mut tables: Vec<_> = snapshot.tables().values().map(cut).collect();
         tables.sort_by_key(|(id, ..)| *id);
@@ -81,12 +87,14 @@ impl Engine {
         let engine = Engine::new(options);
         engine.shared.next_chunk_id.store(manifest.next_chunk_id, Ordering::Relaxed);
         let mut tables = Tables::default();
-        for (id, schema, entries) in manifest.tables {
+        for (id, schema, indexes, entries) in manifest.tables {
             let chunks = entries
                 .into_iter()
                 .map(|entry| read_chunk(chunk_dir, entry))
                 .collect::<io::Result<_>>()?;
-            tables.insert(id, Arc::new(Table::new(id, schema, chunks, engine.shared.clone())));
+            let table = Table::new(id, schema, chunks, engine.shared.clone());
+            table.set_indexes(indexes);
+            tables.insert(id, Arc::new(table));
         }
         engine.adopt(manifest.position, tables);
         Ok(engine)
@@ -98,7 +106,7 @@ impl Cut {
     pub fn write(&self, chunk_dir: &Path) -> io::Result<Vec<u8>> {
         fs::create_dir_all(chunk_dir).map_err(naming(chunk_dir))?;
         let mut tables = Vec::new();
-        for (id, schema, chunks) in &self.0.tables {
+        for (id, schema, indexes, chunks) in &self.0.tables {
             let entry = |(chunk, marks): &(Arc<Chunk>, Marks)| {
                 let file_checksum = write_chunk(chunk_dir, chunk)?;
                 Ok(ChunkEntry {
@@ -111,6 +119,7 @@ impl Cut {
             tables.push((
                 *id,
                 schema.clone(),
+                indexes.clone(),
                 chunks.iter().map(entry).collect::<io::Result<_>>()?,
             ));
         }
@@ -127,7 +136,7 @@ impl Cut {
 
     /// Removes the chunk files that this cut does not use. Its manifest must be durable.
     pub fn remove_unused(&self, chunk_dir: &Path) -> io::Result<()> {
-        let chunks = self.0.tables.iter().flat_map(|(_, _, chunks)| chunks);
+        let chunks = self.0.tables.iter().flat_map(|(.., chunks)| chunks);
         let used: HashSet<PathBuf> =
             chunks.map(|(chunk, _)| chunk_path(chunk_dir, chunk.id)).collect();
         for entry in fs::read_dir(chunk_dir).map_err(naming(chunk_dir))? {

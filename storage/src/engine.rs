@@ -116,16 +116,19 @@ impl Engine {
 
     /// Takes over the tables of a checkpoint.
     pub(crate) fn adopt(&self, position: Position, tables: Tables) {
-        let open = &mut self.writer.lock().open;
-        for table in tables.values() {
-            table.for_each_marks(|marks| {
-                for transaction in marks.open_transactions() {
-                    open.entry(transaction).or_default().insert(table.id);
-                }
-            });
-            self.threads.compact(table);
-        }
+        let mut writer = self.writer.lock();
+        tables.values().for_each(|table| self.enrol(&mut writer, table));
         self.publish(position, Arc::new(tables));
+    }
+
+    /// Takes note of a table that came with row versions already in it.
+    fn enrol(&self, writer: &mut Writer, table: &Arc<Table>) {
+        table.for_each_marks(|marks| {
+            for transaction in marks.open_transactions() {
+                writer.open.entry(transaction).or_default().insert(table.id);
+            }
+        });
+        self.threads.compact(table);
     }
 
     fn publish(&self, position: Position, tables: Arc<Tables>) {
@@ -143,7 +146,9 @@ impl Engine {
         join: &mut Join,
     ) -> Vec<Option<Search>> {
         let start = |(_, command): &mut (Position, Command)| match command {
-            Command::Write { table, change, .. } => Search::new(change, tables.get(table)?),
+            Command::Write { table, change, terms, .. } => {
+                Search::new(change, terms, tables.get(table)?)
+            }
             _ => None,
         };
         let mut searches: Vec<_> = batch.iter_mut().map(start).collect();
@@ -153,8 +158,8 @@ impl Engine {
                 by_table.entry(*table).or_default().push(search);
             }
         }
-        for (table, mut searches) in by_table {
-            write::join_batch(&tables[&table], &mut searches, join, &self.threads);
+        for (table, searches) in by_table {
+            write::join_batch(&tables[&table], searches, join, &self.threads);
         }
         searches
     }
@@ -169,11 +174,16 @@ impl Engine {
     ) -> Result<Written> {
         match command {
             Command::CreateTable { table, schema } => {
-                let created = Arc::new(Table::new(table, schema, Vec::new(), self.shared.clone()));
-                assert!(
-                    Arc::make_mut(tables).insert(table, created).is_none(),
-                    "{table:?} is created twice"
-                );
+                add(tables, Table::new(table, schema, Vec::new(), self.shared.clone()));
+            }
+            Command::DeriveTable { table, schema, source, columns } => {
+                let derived = tables[&source].derive(table, schema, &columns);
+                add(tables, derived);
+                self.enrol(writer, &tables[&table]);
+            }
+            Command::SetIndexes { table, indexes } => {
+                tables[&table].set_indexes(indexes);
+                self.threads.compact(&tables[&table]);
             }
             Command::DropTable { table } => {
                 assert!(
@@ -181,14 +191,15 @@ impl Engine {
                     "{table:?} is dropped twice"
                 );
             }
-            Command::Write { table, author, mut change } => {
+            Command::Write { table, author, mut change, terms } => {
                 let table = &tables[&table];
                 if let Some(author) = author {
                     writer.open.entry(author.transaction).or_default().insert(table.id);
                 }
                 // A table that this batch created was not there for the join.
-                let search = search.or_else(|| Search::new(&mut change, table));
-                let outcome = write::apply(table, View { position, author }, &change, search);
+                let search = search.or_else(|| Search::new(&mut change, &terms, table));
+                let outcome =
+                    write::apply(table, View { position, author }, &change, &terms, search);
                 self.threads.compact(table);
                 return outcome;
             }
@@ -228,6 +239,11 @@ impl Engine {
         let row_versions = layout.chunked_rows + layout.tail.read().rows.len();
         Some(Usage { chunks: layout.chunks.len(), row_versions })
     }
+}
+
+fn add(tables: &mut Arc<Tables>, table: Table) {
+    let id = table.id;
+    assert!(Arc::make_mut(tables).insert(id, Arc::new(table)).is_none(), "{id:?} is created twice");
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

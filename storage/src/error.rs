@@ -42,6 +42,9 @@ impl SqlState {
     pub const INVALID_TEXT_REPRESENTATION: Self = Self("22P02");
     pub const INVALID_BINARY_REPRESENTATION: Self = Self("22P03");
     pub const BAD_COPY_FILE_FORMAT: Self = Self("22P04");
+    pub const NOT_NULL_VIOLATION: Self = Self("23502");
+    pub const UNIQUE_VIOLATION: Self = Self("23505");
+    pub const CHECK_VIOLATION: Self = Self("23514");
     pub const INVALID_SQL_STATEMENT_NAME: Self = Self("26000");
     pub const INVALID_AUTHORIZATION_SPECIFICATION: Self = Self("28000");
     pub const INVALID_CURSOR_NAME: Self = Self("34000");
@@ -100,6 +103,10 @@ pub struct Report {
     pub context: Option<String>,
     /// An offset into the statement's text in characters, counted from 1.
     pub position: Option<usize>,
+    /// What a violated constraint belongs to, and its name.
+    pub table: Option<String>,
+    pub column: Option<String>,
+    pub constraint: Option<String>,
 }
 
 /// A [`Report`] behind a pointer, so that a `Result` stays small on hot paths.
@@ -117,6 +124,9 @@ impl Error {
             hint: None,
             context: None,
             position: None,
+            table: None,
+            column: None,
+            constraint: None,
         }))
     }
 
@@ -142,6 +152,21 @@ impl Error {
 
     pub fn with_context(mut self, context: impl Into<String>) -> Self {
         self.0.context = Some(context.into());
+        self
+    }
+
+    pub fn with_table(mut self, table: impl Into<String>) -> Self {
+        self.0.table = Some(table.into());
+        self
+    }
+
+    pub fn with_column(mut self, column: impl Into<String>) -> Self {
+        self.0.column = Some(column.into());
+        self
+    }
+
+    pub fn with_constraint(mut self, constraint: impl Into<String>) -> Self {
+        self.0.constraint = Some(constraint.into());
         self
     }
 

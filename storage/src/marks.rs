@@ -5,12 +5,15 @@
 //! one. Once every snapshot is past a position, its events are *settled*: they are forgotten, and
 //! all that remains is a bit for each ended row. A chunk that nobody has written to costs a reader
 //! nothing, and a reader otherwise pays only for the events newer than its snapshot.
+//!
+//! A provisional end is also the lock on its row. `SELECT ... FOR UPDATE` leaves an event that is
+//! nothing but a lock, and that goes when its transaction ends.
 
 use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use crate::selection::Selection;
+use crate::selection::{BLOCK_ROWS, Block, Selection};
 use crate::{Author, Position, TransactionId};
 
 /// Which versions a reader sees: all committed up to a position, and its own earlier statements'.
@@ -21,6 +24,10 @@ pub(crate) struct View {
 }
 
 impl View {
+    fn is_by(self, other: Author) -> bool {
+        self.author.is_some_and(|own| own.transaction == other.transaction)
+    }
+
     fn sees(self, writer: Author) -> bool {
         self.author.is_some_and(|own| {
             own.transaction == writer.transaction && writer.statement < own.statement
@@ -32,6 +39,16 @@ impl View {
 pub(crate) enum Edge {
     Begin,
     End,
+    Lock,
+    SharedLock,
+}
+
+/// Whether a row version keeps a writer from using its unique key.
+pub(crate) enum Claim {
+    Free,
+    Taken,
+    /// It depends on how this transaction ends.
+    InDoubt(TransactionId),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -80,32 +97,84 @@ impl Marks {
     pub fn keep_visible(&self, view: View, selection: &mut Selection) {
         self.drop_ended(view.position, selection);
         let committed = self.events_after(view.position).filter(|event| event.edge == Edge::Begin);
-        let provisional = self
-            .provisional
-            .iter()
-            .filter(|(author, event)| view.sees(*author) == (event.edge == Edge::End));
+        let hides = |(author, event): &&(Author, Event)| match event.edge {
+            Edge::Begin => !view.sees(*author),
+            Edge::End => view.sees(*author),
+            Edge::Lock | Edge::SharedLock => false,
+        };
+        let provisional = self.provisional.iter().filter(hides);
         for event in committed.chain(provisional.map(|(_, event)| event)) {
             selection.for_each_shared_block(&event.rows, |_, own, hidden| *own &= !hidden);
         }
         selection.drop_empty_blocks();
     }
 
-    /// Drops the rows that an open transaction has ended, and names those other than the writer's.
+    /// Keeps the rows that a writer may mark with `edge`. Returns those that other transactions
+    /// hold, and adds these to `owners`.
     pub fn keep_free(
         &self,
         writer: View,
+        edge: Edge,
         selection: &mut Selection,
         owners: &mut Vec<TransactionId>,
-    ) {
-        for (author, event) in self.provisional.iter().filter(|(_, event)| event.edge == Edge::End)
-        {
-            let before = selection.len();
-            selection.subtract(&event.rows);
-            let is_own = writer.author.is_some_and(|own| own.transaction == author.transaction);
-            if selection.len() < before && !is_own && !owners.contains(&author.transaction) {
-                owners.push(author.transaction);
+    ) -> Selection {
+        let mut held = Vec::new();
+        for (author, event) in &self.provisional {
+            let is_own = writer.is_by(*author);
+            let conflicts = match event.edge {
+                Edge::Begin => false,
+                Edge::End => true,
+                Edge::Lock => !is_own,
+                Edge::SharedLock => !is_own && edge != Edge::SharedLock,
+            };
+            if conflicts {
+                selection.for_each_shared_block(&event.rows, |place, own, marked| {
+                    if *own & marked != 0 {
+                        held.push((place, *own & marked, is_own));
+                        owners.extend(
+                            (!is_own && !owners.contains(&author.transaction))
+                                .then_some(author.transaction),
+                        );
+                    }
+                });
             }
         }
+        let by_others = held.iter().filter(|(.., is_own)| !is_own);
+        let by_others = by_others
+            .map(|&(place, mask, _)| Block { index: selection.blocks[place].index, mask })
+            .collect();
+        held.into_iter().for_each(|(place, mask, _)| selection.blocks[place].mask &= !mask);
+        selection.drop_empty_blocks();
+        Selection::from_blocks(by_others)
+    }
+
+    pub fn claim(&self, writer: View, row: usize) -> Claim {
+        if self.ended.get(row / BLOCK_ROWS).is_some_and(|word| word >> (row % BLOCK_ROWS) & 1 == 1)
+        {
+            return Claim::Free;
+        }
+        let mut claim = Claim::Taken;
+        for (author, event) in self.provisional.iter().filter(|(_, event)| event.rows.contains(row))
+        {
+            match (event.edge, writer.is_by(*author)) {
+                (Edge::Begin | Edge::End, false) => return Claim::InDoubt(author.transaction),
+                (Edge::End, true) => claim = Claim::Free,
+                _ => {}
+            }
+        }
+        claim
+    }
+
+    /// The rows that began or ended by a commit after `position`.
+    pub fn changed_after(&self, position: Position) -> Selection {
+        Selection::from_blocks(
+            self.events_after(position).flat_map(|event| &event.rows.blocks).copied().collect(),
+        )
+    }
+
+    /// How many rows have ended for good, though a snapshot may still see them.
+    pub fn ended(&self) -> usize {
+        self.ended.iter().map(|word| word.count_ones() as usize).sum()
     }
 
     /// Forgets the events up to `horizon`, which no snapshot precedes. Says whether any are left.
@@ -121,8 +190,7 @@ impl Marks {
     /// How many rows no snapshot can see any more.
     pub fn garbage(&self) -> usize {
         let unsettled = self.committed.iter().filter(|(_, event)| event.edge == Edge::End);
-        let ended: usize = self.ended.iter().map(|word| word.count_ones() as usize).sum();
-        ended - unsettled.map(|(_, event)| event.rows.len()).sum::<usize>()
+        self.ended() - unsettled.map(|(_, event)| event.rows.len()).sum::<usize>()
     }
 
     /// All of a chunk's `rows` but the garbage.
@@ -146,11 +214,7 @@ impl Marks {
                     .collect()
             };
             let moved = |event: Event| Event { edge: event.edge, rows: renumber(&event.rows) };
-            let blocks = marks
-                .ended
-                .iter()
-                .enumerate()
-                .map(|(index, &mask)| crate::selection::Block { index, mask });
+            let blocks = marks.ended.iter().enumerate().map(|(index, &mask)| Block { index, mask });
             merged.set_ended(&renumber(&Selection { blocks: blocks.collect() }));
             merged.committed.extend(
                 marks.committed.into_iter().map(|(position, event)| (position, moved(event))),
@@ -191,8 +255,10 @@ impl Marks {
     }
 
     fn record_committed(&mut self, position: Position, event: Event) {
-        if event.edge == Edge::End {
-            self.set_ended(&event.rows);
+        match event.edge {
+            Edge::Begin => {}
+            Edge::End => self.set_ended(&event.rows),
+            Edge::Lock | Edge::SharedLock => return,
         }
         self.committed.push_back((position, event));
     }

@@ -10,7 +10,7 @@
 use arrow_array::RecordBatch;
 use serde::{Deserialize, Serialize};
 
-use crate::{AggregateFunction, Expr, Placement, RingRange, Rows, Type};
+use crate::{AggregateFunction, Check, Expr, Index, Placement, RingRange, Rows, Type, Value};
 
 /// The index of a log entry. It orders all writes, and names the state after that entry.
 pub type Position = u64;
@@ -62,6 +62,19 @@ pub enum Command {
         table: TableId,
         schema: Schema,
     },
+    /// Makes a table of another's rows, with their identities and all their versions, and with no
+    /// index. It shares the columns that it keeps, so it costs little however many rows there are.
+    DeriveTable {
+        table: TableId,
+        schema: Schema,
+        source: TableId,
+        columns: Vec<Derivation>,
+    },
+    /// From now on the table has these indexes. The rows that are there must meet the unique ones.
+    SetIndexes {
+        table: TableId,
+        indexes: Vec<Index>,
+    },
     /// Snapshots taken earlier still read the table.
     DropTable {
         table: TableId,
@@ -71,6 +84,7 @@ pub enum Command {
         table: TableId,
         author: Option<Author>,
         change: Change,
+        terms: Terms,
     },
     Commit {
         transaction: TransactionId,
@@ -82,16 +96,50 @@ pub enum Command {
     },
 }
 
+/// Where a derived table's column comes from.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Derivation {
+    /// A column of the source, whose stored forms are those of the new type too.
+    Column(ColumnId),
+    Constant(Value),
+}
+
+/// Which rows a change may take, and what it does when others hold some of them.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Terms {
+    pub scope: Scope,
+    /// Lets an update, a delete or a lock that has an author take the free rows even so.
+    pub take_free_rows: bool,
+}
+
+/// A limit on the rows of an update, a delete or a lock, beside its filter.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Scope {
+    #[default]
+    All,
+    /// The current versions of the rows with these identities.
+    Rows(Vec<i64>),
+    /// These distinct versions. Fails with 40001 if one is no longer current, or fails the filter.
+    Versions(Vec<RowVersion>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum LockStrength {
+    Share,
+    Update,
+}
+
 /// A change to one table. If it fails, it has changed nothing.
 ///
 /// Values must already have their column's type, length and scale.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Change {
     Insert(Rows),
-    /// Assignments read the old row, and `returning` the new one.
+    /// Assignments read the old row, and `checks` and `returning` the new one.
     Update {
         filter: Option<Expr>,
         assignments: Vec<(ColumnId, Expr)>,
+        checks: Vec<Check>,
         returning: Vec<(Expr, Type)>,
     },
     Delete {
@@ -104,6 +152,8 @@ pub enum Change {
         versions: Vec<RowVersion>,
         rows: Option<Rows>,
     },
+    /// Holds the rows in scope until the author's transaction ends.
+    Lock(LockStrength),
 }
 
 /// The values of [`ROW_ID`] and [`ROW_VERSION`].
@@ -118,9 +168,20 @@ pub struct RowVersion {
 pub struct Written {
     pub rows: u64,
     pub returning: Vec<RecordBatch>,
-    /// Open transactions that have ended a row which this write matched. Applying never waits: an
-    /// update or delete with an author has then changed the other rows, and any other write nothing.
+    /// Open transactions that hold a row which this write matched, or a key which it would add.
+    /// Applying never waits: the write has then changed nothing, unless by [`Terms::take_free_rows`].
     pub blockers: Vec<TransactionId>,
+    /// The identities of the rows that a blocked write matched and did not take, in ascending order.
+    pub pending: Vec<i64>,
+}
+
+/// Who reads.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Reader {
+    /// The statement that reads, if its transaction may have written.
+    pub author: Option<Author>,
+    /// Scans even where an index would serve.
+    pub avoid_indexes: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]

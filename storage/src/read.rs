@@ -1,4 +1,5 @@
-//! A read: split among the segments, scanned, and merged (section 2.3).
+//! A read: split among the segments, scanned, and merged (section 2.3). One that an index
+//! answers runs on its caller's thread, and waits for no cycle.
 
 use std::sync::Arc;
 
@@ -7,6 +8,7 @@ use parking_lot::Mutex;
 
 use crate::chunk::Chunk;
 use crate::filter::{Conjunction, Filter};
+use crate::index::Lookup;
 use crate::marks::{Marks, View};
 use crate::output::{Partial, Shape};
 use crate::scan::{Scan, ScanThreads};
@@ -108,6 +110,7 @@ pub(crate) async fn run(
     table: &Table,
     read: Read,
     view: View,
+    avoid_indexes: bool,
     threads: &ScanThreads,
 ) -> Result<Batches> {
     let Read { filter, ring, output, order, limit, .. } = read;
@@ -124,19 +127,27 @@ pub(crate) async fn run(
     });
 
     let layout = table.layout();
-    let mut parts = 1;
-    for (segment, chunks) in
-        layout.segments.iter().enumerate().filter(|(_, chunks)| !chunks.is_empty())
-    {
-        let scan = Scan::new(SegmentRead::new(&request), chunks.clone());
-        if layout.chunked_rows < options.chunk_rows / SMALL_TABLE_CHUNK_SHARE {
-            scan.run_alone(&mut options.join());
-        } else {
-            threads.scan(segment, scan);
+    let (mut own, mut parts) = (SegmentRead::new(&request), 1);
+    let lookup =
+        (!avoid_indexes).then(|| Lookup::run(&layout, own.conjunction(), &table.schema)).flatten();
+    if let Some(lookup) = lookup {
+        for (chunk, mut selection) in lookup.found {
+            own.take(&chunk, &mut selection);
         }
-        parts += 1;
+    } else {
+        for (segment, chunks) in
+            layout.segments.iter().enumerate().filter(|(_, chunks)| !chunks.is_empty())
+        {
+            let scan = Scan::new(SegmentRead::new(&request), chunks.clone());
+            if layout.chunked_rows < options.chunk_rows / SMALL_TABLE_CHUNK_SHARE {
+                scan.run_alone(&mut options.join());
+            } else {
+                threads.scan(segment, scan);
+            }
+            parts += 1;
+        }
     }
-    SegmentRead::new(&request).scan_tail(&layout)?;
+    own.scan_tail(&layout)?;
     drop((request, layout));
 
     let partials = finished.await.unwrap_or_default();

@@ -94,13 +94,25 @@ impl Selection {
         self.drop_empty_blocks();
     }
 
-    pub fn subtract(&mut self, other: &Selection) {
-        self.for_each_shared_block(other, |_, own, other| *own &= !other);
-        self.drop_empty_blocks();
+    pub fn contains(&self, row: usize) -> bool {
+        let place = self.blocks.binary_search_by_key(&(row / BLOCK_ROWS), |block| block.index);
+        place.is_ok_and(|place| self.blocks[place].mask >> (row % BLOCK_ROWS) & 1 == 1)
     }
 
     pub fn union(&mut self, other: &Selection) {
         self.blocks.extend_from_slice(&other.blocks);
+        self.normalize();
+    }
+
+    /// From blocks in any order, which may overlap or be empty.
+    pub fn from_blocks(blocks: Vec<Block>) -> Self {
+        let mut selection = Self { blocks };
+        selection.drop_empty_blocks();
+        selection.normalize();
+        selection
+    }
+
+    fn normalize(&mut self) {
         self.blocks.sort_by_key(|block| block.index);
         self.blocks.dedup_by(|next, kept| {
             kept.mask |= if next.index == kept.index { next.mask } else { 0 };

@@ -6,10 +6,14 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
+use crate::chunk::{Chunk, RowSource};
+use crate::filter::Filter;
+use crate::index::Lookup;
 use crate::marks::View;
 use crate::scan::ScanThreads;
+use crate::selection::Selection;
 use crate::table::Table;
-use crate::{Author, Batches, Error, Position, Read, Result, TableId};
+use crate::{Batches, Error, Expr, IndexUsage, Position, Read, Reader, Result, TableId};
 
 pub(crate) type Tables = HashMap<TableId, Arc<Table>>;
 
@@ -65,15 +69,73 @@ impl Snapshot {
         self.0.position
     }
 
-    /// Reads what was committed at this position, and what `author`'s earlier statements wrote.
+    /// This position, with the tables of a later snapshot as well. A transaction that reads at an old
+    /// position thus finds the tables that it has made since.
+    pub fn with_tables_of(&self, later: &Snapshot) -> Snapshot {
+        let Pin { position, tables, threads, horizon } = &*self.0;
+        if Arc::ptr_eq(tables, later.tables()) {
+            return self.clone();
+        }
+        let both =
+            tables.iter().chain(later.tables().iter()).map(|(id, table)| (*id, table.clone()));
+        Self::new(*position, Arc::new(both.collect()), threads.clone(), horizon.clone())
+    }
+
+    /// Reads what was committed at this position, and what the reader's earlier statements wrote.
     /// Dropping the future ends the scan.
-    pub async fn read(&self, read: Read, author: Option<Author>) -> Result<Batches> {
-        let table = self
-            .0
-            .tables
-            .get(&read.table)
-            .ok_or_else(|| Error::internal("a read names a table that is not there"))?;
-        crate::read::run(table, read, View { position: self.0.position, author }, &self.0.threads)
+    pub async fn read(&self, read: Read, reader: Reader) -> Result<Batches> {
+        let view = View { position: self.0.position, author: reader.author };
+        crate::read::run(self.table(read.table)?, read, view, reader.avoid_indexes, &self.0.threads)
             .await
+    }
+
+    /// The name of the index through which an operation with this filter would now find its rows.
+    pub fn index_for(&self, table: TableId, filter: Option<Expr>) -> Result<Option<String>> {
+        let table = self.table(table)?;
+        let (layout, filter) = (table.layout(), Filter::new(filter, None, &table.schema));
+        Ok(Lookup::run(&layout, &filter.conjunction, &table.schema)
+            .map(|lookup| lookup.index.definition.name.clone()))
+    }
+
+    /// What a table's indexes hold now.
+    pub fn index_usage(&self, table: TableId) -> Result<Vec<IndexUsage>> {
+        let layout = self.table(table)?.layout();
+        Ok(layout.indexes.iter().map(|index| index.usage(&layout.chunks)).collect())
+    }
+
+    /// Whether a commit after this position, up to now, has added or ended a row version that passes
+    /// one of the filters. A filter that fails on such a version counts as passed.
+    pub fn is_outdated(&self, table: TableId, filters: Vec<Option<Expr>>) -> Result<bool> {
+        fn any_passes(filters: &[Filter], source: &impl RowSource, changed: Selection) -> bool {
+            !changed.is_empty()
+                && filters.iter().any(|filter| {
+                    let mut rows = changed.clone();
+                    rows.retain(|row| filter.conjunction.holds(source, row));
+                    filter.apply_residuals(source, &mut rows).is_err() || !rows.is_empty()
+                })
+        }
+        let table = self.table(table)?;
+        let filters: Vec<_> =
+            filters.into_iter().map(|filter| Filter::new(filter, None, &table.schema)).collect();
+        let layout = table.layout();
+        let in_chunk = |chunk: &Arc<Chunk>| {
+            let changed = chunk.marks.read().changed_after(self.0.position);
+            any_passes(&filters, &chunk.data, changed)
+        };
+        Ok(layout.chunks.iter().any(in_chunk) || {
+            let tail = layout.tail.read();
+            any_passes(&filters, &tail.rows, tail.marks.changed_after(self.0.position))
+        })
+    }
+
+    /// Rewrites every chunk of a table that has any garbage, with its statistics and its index
+    /// entries. What this or an older snapshot sees is no garbage.
+    pub async fn vacuum(&self, table: TableId) -> Result<()> {
+        let done = self.0.threads.vacuum(self.table(table)?);
+        done.await.map_err(|_| Error::internal("the scan stopped before the vacuum was done"))
+    }
+
+    fn table(&self, id: TableId) -> Result<&Arc<Table>> {
+        self.0.tables.get(&id).ok_or_else(|| Error::internal("a table is not in the snapshot"))
     }
 }

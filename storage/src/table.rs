@@ -7,9 +7,10 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::chunk::{Buffer, Chunk, Encoded};
 use crate::filter::Conjunction;
+use crate::index::TableIndex;
 use crate::marks::{Edge, Marks, View};
 use crate::selection::Selection;
-use crate::{EngineOptions, Schema, TableId};
+use crate::{Derivation, EngineOptions, Index, Schema, TableId};
 
 /// What all tables of an engine share.
 pub(crate) struct Shared {
@@ -49,10 +50,16 @@ pub(crate) struct Layout {
     /// The row versions in all chunks.
     pub chunked_rows: usize,
     pub tail: Arc<RwLock<Tail>>,
+    pub indexes: Vec<TableIndex>,
 }
 
 impl Layout {
-    fn new(chunks: Vec<Arc<Chunk>>, tail: Arc<RwLock<Tail>>, scan_threads: usize) -> Arc<Self> {
+    fn new(
+        chunks: Vec<Arc<Chunk>>,
+        tail: Arc<RwLock<Tail>>,
+        indexes: Vec<TableIndex>,
+        scan_threads: usize,
+    ) -> Arc<Self> {
         // Each chunk goes to the smallest segment so far, so a new chunk moves no older one.
         let mut segments = vec![(0, Vec::new()); scan_threads];
         for chunk in &chunks {
@@ -63,7 +70,7 @@ impl Layout {
         }
         let chunked_rows = segments.iter().map(|(rows, _)| rows).sum();
         let segments = segments.into_iter().map(|(_, segment)| segment.into()).collect();
-        Arc::new(Self { chunks, segments, chunked_rows, tail })
+        Arc::new(Self { chunks, segments, chunked_rows, tail, indexes })
     }
 }
 
@@ -78,8 +85,12 @@ pub(crate) struct Table {
 
 impl Table {
     pub fn new(id: TableId, schema: Schema, chunks: Vec<Arc<Chunk>>, shared: Arc<Shared>) -> Self {
-        let layout =
-            RwLock::new(Layout::new(chunks, empty_tail(&schema), shared.options.scan_threads));
+        let layout = RwLock::new(Layout::new(
+            chunks,
+            empty_tail(&schema),
+            Vec::new(),
+            shared.options.scan_threads,
+        ));
         Self {
             id,
             schema: Arc::new(schema),
@@ -164,8 +175,68 @@ impl Table {
         self.awaits_compaction.swap(false, Ordering::AcqRel);
     }
 
+    /// A table with this one's row versions and other columns.
+    pub fn derive(&self, id: TableId, schema: Schema, columns: &[Derivation]) -> Table {
+        self.seal_tail();
+        let derive = |chunk: &Arc<Chunk>| {
+            self.shared.new_chunk(
+                Some(chunk.order),
+                chunk.data.derive(columns),
+                chunk.marks.read().clone(),
+            )
+        };
+        Table::new(
+            id,
+            schema,
+            self.layout().chunks.iter().map(derive).collect(),
+            self.shared.clone(),
+        )
+    }
+
+    pub fn set_indexes(&self, definitions: Vec<Index>) {
+        let layout = self.layout();
+        let index = |definition| {
+            TableIndex::new(Arc::new(definition), &self.schema, &layout.chunks, &layout.indexes)
+        };
+        self.publish(
+            layout.chunks.clone(),
+            layout.tail.clone(),
+            definitions.into_iter().map(index).collect(),
+        );
+    }
+
+    /// Takes the entries of garbage rows out of the runs of one chunk.
+    pub fn repair_indexes(&self, chunk: &Chunk) {
+        let layout = self.layout();
+        let place = layout
+            .chunks
+            .iter()
+            .position(|own| own.id == chunk.id)
+            .expect("one compaction runs at a time");
+        let (mut indexes, needed) =
+            (layout.indexes.clone(), chunk.marks.read().needed(chunk.data.rows));
+        for run in indexes.iter_mut().map(|index| &mut index.runs[place]) {
+            *run = Arc::new(run.repaired(&needed, chunk.data.rows));
+        }
+        self.publish(layout.chunks.clone(), layout.tail.clone(), indexes);
+    }
+
     fn set_layout(&self, chunks: Vec<Arc<Chunk>>, tail: Arc<RwLock<Tail>>) {
-        let layout = Layout::new(chunks, tail, self.shared.options.scan_threads);
+        let old = self.layout();
+        let extend = |index: &TableIndex| {
+            TableIndex::new(
+                index.definition.clone(),
+                &self.schema,
+                &chunks,
+                std::slice::from_ref(index),
+            )
+        };
+        let indexes = old.indexes.iter().map(extend).collect();
+        self.publish(chunks, tail, indexes);
+    }
+
+    fn publish(&self, chunks: Vec<Arc<Chunk>>, tail: Arc<RwLock<Tail>>, indexes: Vec<TableIndex>) {
+        let layout = Layout::new(chunks, tail, indexes, self.shared.options.scan_threads);
         let old = std::mem::replace(&mut *self.layout.write(), layout);
         // Freeing chunks takes time, so it happens outside the lock that every read takes.
         drop(old);

@@ -1,5 +1,7 @@
 //! Uncompressed rows, column by column, on their way into a chunk.
 
+use std::sync::Arc;
+
 use foldhash::{HashMap, HashMapExt};
 
 use super::{Column, Encoded, FULL_CHUNK_BYTES, HIDDEN_COLUMNS, RowSource, slot};
@@ -90,15 +92,18 @@ impl Buffer {
     }
 
     pub fn encode(&self) -> Encoded {
-        let columns = self.columns.iter().map(|cells| cells.encode(0..self.rows)).collect();
+        let columns =
+            self.columns.iter().map(|cells| Arc::new(cells.encode(0..self.rows))).collect();
         Encoded { rows: self.rows, string_bytes: self.string_bytes, columns }
     }
 
     /// Encodes some rows of some columns, for a read that needs no more.
     pub fn encode_part(&self, rows: &[u16], wanted: &[ColumnId]) -> Encoded {
-        let mut columns: Vec<Column> = self.columns.iter().map(|_| Column::absent()).collect();
+        let absent = Arc::new(Column::absent());
+        let mut columns = vec![absent; self.columns.len()];
         for column in wanted.iter().map(|column| slot(*column)) {
-            columns[column] = self.columns[column].encode(rows.iter().map(|row| usize::from(*row)));
+            columns[column] =
+                Arc::new(self.columns[column].encode(rows.iter().map(|row| usize::from(*row))));
         }
         Encoded { rows: rows.len(), string_bytes: self.string_bytes, columns }
     }

@@ -5,6 +5,8 @@
 //! width of its codes (1 byte), the codes, the kind of its dictionary (1 byte), and the dictionary.
 //! An array is its length in items (8 bytes), then the items. The manifest holds the checksum.
 
+use std::sync::Arc;
+
 use super::strings::Strings;
 use super::{Codes, Column, Dictionary, Encoded};
 
@@ -52,7 +54,8 @@ impl Encoded {
         let mut input =
             Input(bytes.strip_prefix(MAGIC)?.strip_prefix(&FORMAT_VERSION.to_le_bytes())?);
         let (rows, string_bytes, columns) = (input.size()?, input.size()?, input.size()?);
-        let columns = (0..columns).map(|_| input.column(rows)).collect::<Option<_>>()?;
+        let columns =
+            (0..columns).map(|_| input.column(rows).map(Arc::new)).collect::<Option<_>>()?;
         input.0.is_empty().then_some(Self { rows, string_bytes, columns })
     }
 }

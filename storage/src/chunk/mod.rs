@@ -14,7 +14,7 @@ mod dictionary;
 mod file;
 mod strings;
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::RwLock;
 
@@ -23,7 +23,7 @@ pub(crate) use self::column::{CodeRange, Codes, Column, NULL_CODE, with_codes};
 pub(crate) use self::dictionary::Dictionary;
 use crate::marks::Marks;
 use crate::value::stored::Datum;
-use crate::{ColumnId, ROW_ID, ROW_VERSION, Schema, Value};
+use crate::{ColumnId, Derivation, ROW_ID, ROW_VERSION, Schema, Value};
 
 /// Whole blocks of rows, and few enough that each could have its own code beside NULL's.
 pub const MAX_CHUNK_ROWS: usize = 65_472;
@@ -69,14 +69,32 @@ pub(crate) struct Encoded {
     pub rows: usize,
     /// The size of the rows' strings before compression.
     pub string_bytes: usize,
-    /// By [`slot`].
-    pub columns: Vec<Column>,
+    /// By [`slot`]. A derived table shares them.
+    pub columns: Vec<Arc<Column>>,
 }
 
 impl Encoded {
     #[inline]
     pub fn column(&self, column: ColumnId) -> &Column {
         &self.columns[slot(column)]
+    }
+
+    /// The same rows with other columns.
+    pub fn derive(&self, derivations: &[Derivation]) -> Encoded {
+        let (mut columns, mut string_bytes) =
+            (self.columns[..HIDDEN_COLUMNS].to_vec(), self.string_bytes);
+        for derivation in derivations {
+            columns.push(match derivation {
+                Derivation::Column(column) => self.columns[slot(*column)].clone(),
+                Derivation::Constant(value) => {
+                    let column =
+                        value.with_datum(|datum| Column::encode(&[datum], &vec![0; self.rows]));
+                    string_bytes += column.dictionary.longest() * self.rows;
+                    Arc::new(column)
+                }
+            });
+        }
+        Encoded { rows: self.rows, string_bytes, columns }
     }
 }
 

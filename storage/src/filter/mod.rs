@@ -14,7 +14,8 @@ use std::sync::Arc;
 pub(crate) use self::value_set::{CodeRanges, ValueSet};
 use crate::chunk::{Encoded, RowSource};
 use crate::selection::Selection;
-use crate::{ColumnId, Expr, Result, RingRange, Schema, Value};
+use crate::value::stored::Datum;
+use crate::{ColumnId, Expr, ROW_ID, Result, RingRange, Schema, Type, Value};
 
 /// Keeps the rows whose value in a column is in a set.
 #[derive(Debug)]
@@ -77,10 +78,11 @@ impl Filter {
         }
     }
 
-    pub fn of(predicate: Predicate, schema: &Arc<Schema>) -> Self {
-        let mut filter = Self::new(None, None, schema);
-        filter.conjunction.predicates.push(predicate);
-        filter
+    /// Keeps only the rows with these identities.
+    pub fn among(mut self, ids: impl Iterator<Item = i64>) -> Self {
+        let values = ValueSet::from_intervals(ids.map(|id| Datum::Int(id).equal_span(Type::Int8)));
+        self.conjunction.predicates.push(Predicate { column: ROW_ID, values });
+        self
     }
 
     /// Finishes the filter on rows that have passed the conjunction and are visible.

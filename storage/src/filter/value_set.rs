@@ -2,8 +2,9 @@
 
 use smallvec::{SmallVec, smallvec};
 
+use crate::Type;
 use crate::chunk::{CodeRange, Dictionary, NULL_CODE};
-use crate::value::stored::{Bound, Datum};
+use crate::value::stored::{Bound, Datum, past_key};
 
 /// In ascending order, with a gap between any two.
 pub(crate) type CodeRanges = SmallVec<[CodeRange; 4]>;
@@ -73,6 +74,28 @@ impl ValueSet {
                 intervals.get(first_not_passed).is_some_and(|(from, _)| !from.follows(datum))
             }
         }
+    }
+
+    /// The [`Datum::key`] of every value in the set, if there are no more than `most`.
+    pub fn keys(&self, ty: Type, most: usize) -> Option<SmallVec<[Datum<'_>; 2]>> {
+        let mut keys = SmallVec::from_iter(self.null.then_some(Datum::Null));
+        for (from, to) in &self.intervals {
+            match (from, to) {
+                (Bound::Int(from), Bound::Int(to)) if to.abs_diff(*from) <= most as u64 => {
+                    keys.extend((*from..*to).map(|int| Datum::Int(int).key(ty)));
+                }
+                (Bound::Bytes(key), Bound::Bytes(to))
+                    if to.strip_prefix(&key[..]) == Some(past_key(ty)) =>
+                {
+                    keys.push(Datum::Bytes(key))
+                }
+                _ => return None,
+            }
+            if keys.len() > most {
+                return None;
+            }
+        }
+        Some(keys)
     }
 
     pub fn translate(&self, dictionary: &Dictionary) -> CodeRanges {

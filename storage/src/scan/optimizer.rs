@@ -137,7 +137,9 @@ mod tests {
     #[test]
     fn a_skewed_column_drives_only_for_its_rare_values() {
         let skewed = column(|row| if row % 2 == 0 { 0 } else { row % 5_000 });
-        let columns = vec![Column::absent(), Column::absent(), skewed, column(|row| row % 50)];
+        let columns = [Column::absent(), Column::absent(), skewed, column(|row| row % 50)]
+            .map(Into::into)
+            .into();
         let chunk = Encoded { rows: ROWS, string_bytes: 0, columns };
         let driver = |skewed_value: i64| {
             let equals = |column, int: i64| Predicate {

@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak, mpsc};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
+use futures::channel::oneshot;
 use parking_lot::{Condvar, Mutex};
 
 use super::clock::{Clock, Scan};
@@ -21,6 +22,7 @@ enum Task {
     /// Runs before the next chunk, so it does not wait out a cycle.
     Urgent(Box<dyn FnOnce(&mut Join) + Send>),
     Compact(Weak<Table>),
+    Vacuum(Arc<Table>, oneshot::Sender<()>),
 }
 
 /// A thread's tasks, or `None` once it is told to stop. Its clients bound the queue: each
@@ -77,12 +79,22 @@ impl ScanThreads {
         receiver
     }
 
-    /// Asks for a look at whether a table needs compacting. One thread looks after each table.
+    /// Asks for a look at whether a table needs compacting.
     pub fn compact(&self, table: &Arc<Table>) {
         if table.ask_for_compaction() {
-            self.inboxes[table.id.0 as usize % self.inboxes.len()]
-                .send(Task::Compact(Arc::downgrade(table)));
+            self.keeper(table).send(Task::Compact(Arc::downgrade(table)));
         }
+    }
+
+    pub fn vacuum(&self, table: &Arc<Table>) -> oneshot::Receiver<()> {
+        let (done, receiver) = oneshot::channel();
+        self.keeper(table).send(Task::Vacuum(table.clone(), done));
+        receiver
+    }
+
+    /// One thread does all of a table's compaction.
+    fn keeper(&self, table: &Table) -> &Inbox {
+        &self.inboxes[table.id.0 as usize % self.inboxes.len()]
     }
 
     /// Ends the threads. Reads that are unfinished, or that come later, fail.
@@ -127,6 +139,7 @@ fn run(inbox: &Inbox, join: &mut Join, compactor: &mut Compactor) {
                 Task::Scan(scan) => clock.activate(*scan),
                 Task::Urgent(work) => work(join),
                 Task::Compact(table) => compactor.watch(table),
+                Task::Vacuum(table, done) => compactor.vacuum(table, done),
             }
         }
         clock.tick(join);

@@ -68,17 +68,17 @@ impl Datum<'_> {
             (Datum::Int(int), _) => {
                 (Bound::Int(int), int.checked_add(1).map_or(Bound::End, Bound::Int))
             }
-            (Datum::Bytes(key), _) => {
-                // Longer than any suffix of a key, or else the very next string.
-                let past: &[u8] = if matches!(ty, Type::Numeric(_) | Type::Interval(_)) {
-                    &[0xFF; 9]
-                } else {
-                    &[0]
-                };
-                (Bound::Bytes(key.into()), Bound::Bytes(key.iter().chain(past).copied().collect()))
-            }
+            (Datum::Bytes(key), _) => (
+                Bound::Bytes(key.into()),
+                Bound::Bytes(key.iter().chain(past_key(ty)).copied().collect()),
+            ),
         }
     }
+}
+
+/// What makes of a key the cut just after its forms: more than any suffix, or the very next string.
+pub(crate) fn past_key(ty: Type) -> &'static [u8] {
+    if matches!(ty, Type::Numeric(_) | Type::Interval(_)) { &[0xFF; 9] } else { &[0] }
 }
 
 /// A cut in the order of stored forms: just before the form that it names.

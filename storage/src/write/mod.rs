@@ -8,24 +8,27 @@
 //!
 //! A write computes all its new rows before it touches the table, so one that fails leaves nothing.
 
+mod effect;
 mod new_rows;
 mod update_join;
 
 use std::ops::Deref;
+use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use self::effect::Effect;
 use self::new_rows::NewRows;
 pub(crate) use self::update_join::{Search, join_batch};
-use crate::chunk::RowSource;
+use crate::chunk::{Chunk, RowSource};
 use crate::filter::Filter;
+use crate::index::{TableIndex, check_unique};
 use crate::marks::{Edge, Marks, View};
-use crate::output::Collector;
 use crate::selection::Selection;
-use crate::table::Table;
+use crate::table::{Layout, Table};
 use crate::{
-    Change, ColumnId, Error, Expr, MAX_INSERT_ROWS, ROW_ID, ROW_VERSION, Result, SqlState, Type,
-    Value, Written,
+    Change, Error, LockStrength, MAX_INSERT_ROWS, ROW_ID, ROW_VERSION, Result, RowVersion, Scope,
+    SqlState, Terms, TransactionId, Uniqueness, Written,
 };
 
 /// Applies one change. `search` is what [`Search::new`] made of it.
@@ -33,159 +36,188 @@ pub(crate) fn apply(
     table: &Table,
     writer: View,
     change: &Change,
+    terms: &Terms,
     search: Option<Search>,
 ) -> Result<Written> {
-    let mut write =
-        Write { table, writer, new_rows: NewRows::new(table, writer), written: Written::default() };
-    let Some(search) = search else { return write.insert(change) };
-
     let layout = table.layout();
-    let (filter, mut found) = search.finish(&layout, &table.shared.options);
-    let mut effect = Effect::new(change, table);
-    for (chunk, selection) in &mut found {
-        write.claim(&filter, &mut effect, &chunk.data, || chunk.marks.read(), selection)?;
+    let versions = required_versions(change, terms);
+    let mut write = Write {
+        table,
+        writer,
+        edge: match change {
+            Change::Lock(LockStrength::Update) => Edge::Lock,
+            Change::Lock(LockStrength::Share) => Edge::SharedLock,
+            _ => Edge::End,
+        },
+        versions: versions
+            .map(|versions| versions.iter().map(|row| (row.id, row.version)).collect()),
+        effect: Effect::new(change, table),
+        new_rows: NewRows::new(table, writer),
+        in_chunks: Vec::new(),
+        in_tail: Selection::default(),
+        blockers: Vec::new(),
+        blocked: Vec::new(),
+    };
+    if let Some(search) = search {
+        write.find(&layout, search)?;
     }
-    let tail = layout.tail.read();
-    let mut in_tail = tail.matches(&filter.conjunction);
-    write.claim(&filter, &mut effect, &tail.rows, || &tail.marks, &mut in_tail)?;
-    drop(tail);
+    let mut rows =
+        write.in_chunks.iter().map(|(_, rows)| rows.len()).sum::<usize>() + write.in_tail.len();
+    if versions.is_some_and(|versions| rows + write.blocked.len() != versions.len()) {
+        let message = "could not serialize access due to concurrent update";
+        return Err(Error::new(SqlState::SERIALIZATION_FAILURE, message));
+    }
+    let may_go_on = terms.take_free_rows
+        && writer.author.is_some()
+        && !matches!(change, Change::Replace { .. });
+    if !write.blockers.is_empty() && !may_go_on {
+        return Ok(write.give_up(&layout));
+    }
 
-    let Write { mut new_rows, mut written, .. } = write;
-    written.blockers.sort_unstable();
-    if !written.blockers.is_empty()
-        && (writer.author.is_none() || matches!(change, Change::Replace { .. }))
-    {
-        return Ok(Written { blockers: written.blockers, ..Written::default() });
-    }
-    if let Change::Replace { versions, rows } = change {
-        if written.rows != versions.len() as u64 {
-            return Err(Error::new(
-                SqlState::SERIALIZATION_FAILURE,
-                "could not serialize access due to concurrent update",
-            ));
+    match change {
+        Change::Insert(packed) if packed.len() > MAX_INSERT_ROWS => {
+            return Err(Error::internal("an insert has more rows than one message may"));
         }
-        rows.iter().try_for_each(|rows| {
-            new_rows.push_packed(versions.iter().map(|version| version.id), rows)
-        })?;
+        Change::Insert(packed) => {
+            let first_id = (writer.position * MAX_INSERT_ROWS as u64) as i64;
+            rows = packed.len();
+            write.new_rows.push_packed((0..rows).map(|index| first_id + index as i64), packed)?;
+        }
+        Change::Replace { versions, rows: Some(packed) } => {
+            write.new_rows.push_packed(versions.iter().map(|version| version.id), packed)?;
+        }
+        _ => {}
     }
-    written.returning = effect.returned.finish();
+    let doubters = write.check_keys(&layout, change)?;
+    if !doubters.is_empty() {
+        write.blockers.extend(doubters);
+        return Ok(write.give_up(&layout));
+    }
+    Ok(write.take_effect(&layout, rows))
+}
 
-    // From here on nothing can fail.
-    for (chunk, selection) in found.into_iter().filter(|(_, selection)| !selection.is_empty()) {
-        chunk.marks.write().record(writer, Edge::End, selection);
+/// The versions that must all be current for the change to go ahead.
+fn required_versions<'a>(change: &'a Change, terms: &'a Terms) -> Option<&'a [RowVersion]> {
+    match (change, &terms.scope) {
+        (Change::Insert(_), _) => None,
+        (Change::Replace { versions, .. }, _) | (_, Scope::Versions(versions)) => Some(versions),
+        _ => None,
     }
-    if !in_tail.is_empty() {
-        layout.tail.write().marks.record(writer, Edge::End, in_tail);
-    }
-    new_rows.append_to_table();
-    Ok(written)
 }
 
 /// One change, while it is being worked out.
 struct Write<'a> {
     table: &'a Table,
     writer: View,
+    /// How it marks the rows that it takes.
+    edge: Edge,
+    /// If given, the only version of each row that it may take.
+    versions: Option<HashMap<i64, i64>>,
+    effect: Effect<'a>,
     new_rows: NewRows<'a>,
-    written: Written,
+    /// The rows that it takes, by ascending [`Chunk::order`].
+    in_chunks: Vec<(Arc<Chunk>, Selection)>,
+    in_tail: Selection,
+    blockers: Vec<TransactionId>,
+    /// The identities of the rows that it matched and that the blockers hold.
+    blocked: Vec<i64>,
 }
 
 impl Write<'_> {
-    fn insert(mut self, change: &Change) -> Result<Written> {
-        let rows = match change {
-            Change::Insert(rows) if rows.len() <= MAX_INSERT_ROWS => rows,
-            _ => return Err(Error::internal("an insert has more rows than one message may")),
-        };
-        let first_id = (self.writer.position * MAX_INSERT_ROWS as u64) as i64;
-        self.new_rows.push_packed((0..rows.len()).map(|index| first_id + index as i64), rows)?;
-        self.new_rows.append_to_table();
-        Ok(Written { rows: rows.len() as u64, ..self.written })
+    fn find(&mut self, layout: &Layout, search: Search) -> Result<()> {
+        let (filter, mut found) = search.finish(layout, &self.table.shared.options);
+        for (chunk, selection) in &mut found {
+            self.claim(&filter, &chunk.data, || chunk.marks.read(), selection)?;
+        }
+        found.retain(|(_, selection)| !selection.is_empty());
+        let tail = layout.tail.read();
+        let mut in_tail = tail.matches(&filter.conjunction);
+        self.claim(&filter, &tail.rows, || &tail.marks, &mut in_tail)?;
+        (self.in_chunks, self.in_tail) = (found, in_tail);
+        Ok(())
     }
 
-    /// Narrows candidates to the rows that this write ends, and computes what it makes of them. The
+    /// Narrows candidates to the rows that this write takes, and computes what it makes of them. The
     /// marks are locked only for moments, since a scan thread may be waiting to settle them.
     fn claim<M: Deref<Target = Marks>>(
         &mut self,
         filter: &Filter,
-        effect: &mut Effect<'_>,
         source: &impl RowSource,
         marks: impl Fn() -> M,
         selection: &mut Selection,
     ) -> Result<()> {
         marks().keep_visible(self.writer, selection);
         filter.apply_residuals(source, selection)?;
-        if let Some(versions) = &effect.versions {
+        if let Some(versions) = &self.versions {
             selection.retain(|row| {
                 versions.get(&source.int(ROW_ID, row)) == Some(&source.int(ROW_VERSION, row))
             });
         }
-        marks().keep_free(self.writer, selection, &mut self.written.blockers);
-        self.written.rows += selection.len() as u64;
-        if effect.assignments.is_some() || !effect.returning.is_empty() {
-            selection.rows().try_for_each(|row| self.compute(effect, source, row))?;
-        }
-        Ok(())
+        let held = marks().keep_free(self.writer, self.edge, selection, &mut self.blockers);
+        self.blocked.extend(held.rows().map(|row| source.int(ROW_ID, row)));
+        self.effect.compute(source, selection, &mut self.new_rows)
     }
 
-    fn compute(
-        &mut self,
-        effect: &mut Effect<'_>,
-        source: &impl RowSource,
-        row: usize,
-    ) -> Result<()> {
-        let old = |column| source.value(&self.table.schema, column, row);
-        if let Some(assignments) = effect.assignments {
-            for (column, expr) in assignments {
-                effect.assigned[*column] = Some(expr.evaluate_row(old)?);
-            }
-            self.new_rows.push_updated(source, row, &effect.assigned)?;
-        }
-        if !effect.returning.is_empty() {
-            let new = |column: ColumnId| {
-                effect.assigned.get(column).and_then(Clone::clone).unwrap_or_else(|| old(column))
+    /// Returns the transactions that leave a new row's key in doubt.
+    fn check_keys(&self, layout: &Layout, change: &Change) -> Result<Vec<TransactionId>> {
+        let could_collide = |index: &&TableIndex| {
+            let is_changed = match change {
+                Change::Update { assignments, .. } => {
+                    assignments.iter().any(|(column, _)| index.definition.columns.contains(column))
+                }
+                _ => true,
             };
-            let values =
-                effect.returning.iter().map(|(expr, ty)| fitting(expr.evaluate_row(new)?, *ty));
-            effect.returned.push_row(&values.collect::<Result<Vec<_>>>()?);
-        }
-        Ok(())
-    }
-}
-
-/// What a change does with each row that it ends.
-struct Effect<'a> {
-    assignments: Option<&'a [(ColumnId, Expr)]>,
-    /// The current row's new values, by column.
-    assigned: Vec<Option<Value>>,
-    returning: &'a [(Expr, Type)],
-    returned: Collector,
-    /// If given, the only version of each row that may be ended.
-    versions: Option<HashMap<i64, i64>>,
-}
-
-impl<'a> Effect<'a> {
-    fn new(change: &'a Change, table: &Table) -> Self {
-        let (assignments, returning, versions) = match change {
-            Change::Update { assignments, returning, .. } => {
-                (Some(&assignments[..]), &returning[..], None)
-            }
-            Change::Delete { returning, .. } => (None, &returning[..], None),
-            Change::Replace { versions, .. } => {
-                (None, &[][..], Some(versions.iter().map(|row| (row.id, row.version)).collect()))
-            }
-            Change::Insert(_) => (None, &[][..], None),
+            is_changed && index.definition.uniqueness != Uniqueness::None
         };
-        let assigned = vec![None; if assignments.is_some() { table.schema.types.len() } else { 0 }];
-        let returned = Collector::new(returning.iter().map(|(_, ty)| *ty).collect());
-        Self { assignments, assigned, returning, returned, versions }
+        let ending = |chunk: Option<&Chunk>| match chunk {
+            Some(chunk) => {
+                let place = self.in_chunks.binary_search_by_key(&chunk.order, |(own, _)| own.order);
+                place.ok().map(|place| &self.in_chunks[place].1)
+            }
+            None => Some(&self.in_tail),
+        };
+        let mut doubters = Vec::new();
+        for index in layout.indexes.iter().filter(could_collide) {
+            check_unique(
+                (index, layout, &self.table.schema),
+                self.writer,
+                &self.new_rows.sources(),
+                ending,
+                &mut doubters,
+            )?;
+        }
+        Ok(doubters)
     }
-}
 
-/// A value of the wrong type is a fault of the SQL layer. It must fail the statement, and must not
-/// panic: the statement is in the log, and would stop every later start too.
-fn fitting<V: std::borrow::Borrow<Value>>(value: V, ty: Type) -> Result<V> {
-    if value.borrow().is_stored_like(ty) {
-        Ok(value)
-    } else {
-        Err(Error::internal(format!("a value is not of type {ty}")))
+    /// Changes nothing, and reports all rows that were matched.
+    fn give_up(mut self, layout: &Layout) -> Written {
+        for (chunk, selection) in &self.in_chunks {
+            self.blocked.extend(selection.rows().map(|row| chunk.data.int(ROW_ID, row)));
+        }
+        let tail = layout.tail.read();
+        self.blocked.extend(self.in_tail.rows().map(|row| tail.rows.int(ROW_ID, row)));
+        self.outcome()
+    }
+
+    /// Cannot fail.
+    fn take_effect(mut self, layout: &Layout, rows: usize) -> Written {
+        let outcome = self.outcome();
+        for (chunk, selection) in self.in_chunks {
+            chunk.marks.write().record(self.writer, self.edge, selection);
+        }
+        if !self.in_tail.is_empty() {
+            layout.tail.write().marks.record(self.writer, self.edge, self.in_tail);
+        }
+        self.new_rows.append_to_table();
+        Written { rows: rows as u64, returning: self.effect.returned(), ..outcome }
+    }
+
+    fn outcome(&mut self) -> Written {
+        let (mut blockers, mut pending) =
+            (std::mem::take(&mut self.blockers), std::mem::take(&mut self.blocked));
+        blockers.sort_unstable();
+        blockers.dedup();
+        pending.sort_unstable();
+        Written { blockers, pending, ..Written::default() }
     }
 }

@@ -1,6 +1,6 @@
 //! The row versions that one write makes, held aside until it is sure to succeed.
 
-use super::fitting;
+use super::effect::fitting;
 use crate::chunk::{Buffer, Encoded, RowSource};
 use crate::marks::View;
 use crate::table::Table;
@@ -57,6 +57,12 @@ impl<'a> NewRows<'a> {
             None => Some(source.datum(column, row)),
         });
         self.push(source.int(ROW_ID, row), datums)
+    }
+
+    /// The rows so far, in parts, each with its length.
+    pub fn sources(&self) -> Vec<(&dyn RowSource, usize)> {
+        let full = self.full.iter().map(|data| (data as &dyn RowSource, data.rows));
+        full.chain([(&self.rest as &dyn RowSource, self.rest.len())]).collect()
     }
 
     pub fn append_to_table(self) {

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use super::required_versions;
 use crate::chunk::Chunk;
-use crate::filter::{Conjunction, Filter, Predicate, ValueSet};
+use crate::filter::{Conjunction, Filter};
+use crate::index::Lookup;
 use crate::scan::{Join, Operand, Plan, ScanThreads};
 use crate::selection::Selection;
 use crate::table::{Layout, Table};
-use crate::value::stored::Datum;
-use crate::{Change, EngineOptions, ROW_ID, Type};
+use crate::{Change, EngineOptions, Scope, Terms};
 
 /// With no more chunks than this, the writer runs the join itself. Waking the scan threads and
 /// waiting for each to end its chunk would take longer.
@@ -33,20 +34,24 @@ impl Operand for &mut Search {
 
 impl Search {
     /// Takes a change's filter. An insert looks for nothing.
-    pub fn new(change: &mut Change, table: &Table) -> Option<Self> {
-        let filter = match change {
+    pub fn new(change: &mut Change, terms: &Terms, table: &Table) -> Option<Self> {
+        let expr = match change {
             Change::Insert(_) => return None,
-            Change::Update { filter, .. } | Change::Delete { filter, .. } => {
-                Filter::new(filter.take(), None, &table.schema)
-            }
-            Change::Replace { versions, .. } => {
-                let values = ValueSet::from_intervals(
-                    versions.iter().map(|row| Datum::Int(row.id).equal_span(Type::Int8)),
-                );
-                Filter::of(Predicate { column: ROW_ID, values }, &table.schema)
-            }
+            Change::Update { filter, .. } | Change::Delete { filter, .. } => filter.take(),
+            Change::Replace { .. } | Change::Lock(_) => None,
         };
-        Some(Self::with_filter(Arc::new(filter)))
+        let filter = Filter::new(expr, None, &table.schema);
+        let filter = match (required_versions(change, terms), &terms.scope) {
+            (Some(versions), _) => filter.among(versions.iter().map(|version| version.id)),
+            (None, Scope::Rows(ids)) => filter.among(ids.iter().copied()),
+            (None, _) => filter,
+        };
+        let mut search = Self::with_filter(Arc::new(filter));
+        let layout = table.layout();
+        if let Some(lookup) = Lookup::run(&layout, &search.filter.conjunction, &table.schema) {
+            (search.found, search.chunks_searched) = (lookup.found, layout.chunks.len());
+        }
+        Some(search)
     }
 
     fn with_filter(filter: Arc<Filter>) -> Self {
@@ -67,17 +72,22 @@ impl Search {
     }
 }
 
-/// Runs the searches of a batch's writes to one table over the chunks that it has now.
+/// Runs the searches of a batch's writes to one table over the chunks that it has now, but for
+/// those that an index has answered.
 pub(crate) fn join_batch(
     table: &Table,
-    searches: &mut [&mut Search],
+    mut searches: Vec<&mut Search>,
     join: &mut Join,
     threads: &ScanThreads,
 ) {
     let layout = table.layout();
+    searches.retain(|search| search.chunks_searched < layout.chunks.len());
     searches.iter_mut().for_each(|search| search.chunks_searched = layout.chunks.len());
+    if searches.is_empty() {
+        return;
+    }
     if layout.chunks.len() <= MAX_CHUNKS_JOINED_ALONE {
-        return search(join, &layout.chunks, searches);
+        return search(join, &layout.chunks, &mut searches);
     }
     let start = |(segment, chunks): (usize, &Arc<[Arc<Chunk>]>)| {
         let chunks = chunks.clone();

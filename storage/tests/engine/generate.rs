@@ -36,6 +36,16 @@ pub fn schema() -> Schema {
     Schema { types: COLUMNS.iter().map(|(ty, _)| *ty).collect(), placement: Placement::Random }
 }
 
+pub fn index(columns: &[ColumnId], uniqueness: Uniqueness) -> Index {
+    let column_names = columns.iter().map(|column| format!("c{column}")).collect();
+    Index { name: format!("on {columns:?}"), columns: columns.to_vec(), column_names, uniqueness }
+}
+
+/// A write outside any transaction.
+pub fn write(change: Change) -> Command {
+    Command::Write { table: TABLE, author: None, change, terms: Terms::default() }
+}
+
 pub fn pack(rows: &[Vec<Value>]) -> Rows {
     let mut packed = Rows::new();
     rows.iter().for_each(|row| packed.push_row(row));
@@ -139,6 +149,21 @@ impl Generator {
         }
     }
 
+    /// A filter that names a few values for each of the columns.
+    pub fn keyed_filter(&mut self, columns: &[ColumnId]) -> Option<Expr> {
+        let mut conjuncts = Vec::new();
+        for &own in columns {
+            conjuncts.push(match self.below(3) {
+                0 => {
+                    Expr::In(column(own), (0..4).map(|_| Expr::Literal(self.value(own))).collect())
+                }
+                _ => Expr::Compare(CompareOp::NotDistinct, column(own), literal(self.value(own))),
+            });
+        }
+        conjuncts.extend(self.filter().filter(|_| self.below(4) == 0));
+        Some(Expr::And(conjuncts))
+    }
+
     fn order(&mut self, columns: impl IntoIterator<Item = ColumnId>) -> Vec<SortKey> {
         let key =
             |column| SortKey { column, descending: self.0.random(), nulls_first: self.0.random() };
@@ -208,6 +233,10 @@ impl Generator {
             (1, Expr::Literal(Value::Int2(self.pick(&[2, 3, 4, 7])))),
             (other, Expr::Literal(self.value(other))),
         ];
-        Change::Update { filter, assignments, returning }
+        let checks = Vec::from_iter((self.below(6) == 0).then(|| Check {
+            condition: Expr::Unary(UnaryOp::IsNotNull, column(other)),
+            rule: Rule::NotNull { table: "t".into(), column: "c".into() },
+        }));
+        Change::Update { filter, assignments, checks, returning }
     }
 }

@@ -9,7 +9,7 @@ use futures::executor::block_on;
 use futures::future::join_all;
 
 use crate::generate::{Generator, TABLE, pack, schema};
-use crate::model::{Model, Outcome, Table};
+use crate::model::{Model, Outcome, Report, Table};
 
 pub fn options(scan_threads: usize, chunk_rows: usize) -> EngineOptions {
     EngineOptions { scan_threads, chunk_rows, tail_rows: 24, ..EngineOptions::default() }
@@ -95,7 +95,12 @@ impl History {
     pub fn insert(&mut self, count: usize, author: Option<Author>) {
         let rows = self.random.rows(count);
         self.push(
-            Command::Write { table: TABLE, author, change: Change::Insert(pack(&rows)) },
+            Command::Write {
+                table: TABLE,
+                author,
+                change: Change::Insert(pack(&rows)),
+                terms: Terms::default(),
+            },
             rows,
         );
     }
@@ -131,33 +136,43 @@ impl History {
             *last += u32::from(self.random.below(4) > 0);
             Author { transaction, statement: *last }
         });
-        let (change, rows) = match self.random.below(8) {
+        let current = self.model.current();
+        let some = current.iter().copied().skip(self.random.below(current.len() + 1));
+        let mut versions: Vec<_> = some.clone().step_by(9).take(4).collect();
+        versions.reverse();
+        if let Some(stale) = versions.first_mut().filter(|_| self.random.below(4) == 0) {
+            stale.version -= 1;
+        }
+        let mut terms = Terms { scope: Scope::All, take_free_rows: self.random.below(2) == 0 };
+        let (change, rows) = match self.random.below(10) {
             0 | 1 => {
                 let count = self.random.pick(&[0, 1, 1, 5, 20, 70]);
                 return self.insert(count, author);
             }
             2 => {
-                let current = self.model.current();
-                let mut versions: Vec<_> = current
-                    .iter()
-                    .copied()
-                    .skip(self.random.below(current.len() + 1))
-                    .step_by(9)
-                    .take(4)
-                    .collect();
-                versions.reverse();
-                if let Some(stale) = versions.first_mut().filter(|_| self.random.below(4) == 0) {
-                    stale.version -= 1;
-                }
                 let rows = (self.random.below(2) == 0).then(|| self.random.rows(versions.len()));
                 (
                     Change::Replace { versions, rows: rows.as_deref().map(pack) },
                     rows.unwrap_or_default(),
                 )
             }
-            _ => (self.random.update_or_delete(), Vec::new()),
+            3 => {
+                terms.scope = Scope::Versions(versions);
+                (Change::Lock(LockStrength::Update), Vec::new())
+            }
+            kind => {
+                if kind < 7 {
+                    terms.scope = Scope::Rows(some.step_by(2).map(|version| version.id).collect());
+                }
+                let change = if kind == 4 {
+                    Change::Lock(LockStrength::Share)
+                } else {
+                    self.random.update_or_delete()
+                };
+                (change, Vec::new())
+            }
         };
-        self.push(Command::Write { table: TABLE, author, change }, rows);
+        self.push(Command::Write { table: TABLE, author, change, terms }, rows);
     }
 
     /// Applies the commands that an engine has not seen, and checks each outcome.
@@ -174,12 +189,12 @@ impl History {
                 } => returning.iter().map(|(_, ty)| *ty).collect(),
                 _ => Vec::new(),
             };
-            let actual = outcome.ok().map(|written| {
-                (written.rows, written.blockers, sorted(decode(written.returning, &types)))
+            let actual = outcome.ok().map(|Written { rows, returning, blockers, pending }| {
+                Report { rows, blockers, pending, returned: sorted(decode(returning, &types)) }
             });
             let expected = self.outcomes[index]
                 .clone()
-                .map(|(rows, blockers, returned)| (rows, blockers, sorted(returned)));
+                .map(|report| Report { returned: sorted(report.returned), ..report });
             assert_eq!(actual, expected, "{:?}", self.commands[index]);
         }
     }
@@ -191,8 +206,8 @@ impl History {
         };
         [
             count(Option::is_none),
-            count(|outcome| outcome.as_ref().is_some_and(|(_, blockers, _)| !blockers.is_empty())),
-            count(|outcome| outcome.as_ref().is_some_and(|(rows, ..)| *rows > 0)),
+            count(|outcome| outcome.as_ref().is_some_and(|report| !report.blockers.is_empty())),
+            count(|outcome| outcome.as_ref().is_some_and(|report| report.rows > 0)),
         ]
     }
 
@@ -201,16 +216,16 @@ impl History {
         let read = every_column();
         check_reads(
             snapshot,
-            author,
+            Reader { author, ..Reader::default() },
             &[(read.clone(), self.model.read(&read, snapshot.position(), author))],
         );
     }
 }
 
 /// Runs reads all at once, so that they share the scan, and compares each with its full answer.
-pub fn check_reads(snapshot: &Snapshot, author: Option<Author>, reads: &[(Read, Table)]) {
+pub fn check_reads(snapshot: &Snapshot, reader: Reader, reads: &[(Read, Table)]) {
     let results =
-        block_on(join_all(reads.iter().map(|(read, _)| snapshot.read(read.clone(), author))));
+        block_on(join_all(reads.iter().map(|(read, _)| snapshot.read(read.clone(), reader))));
     for ((read, all), result) in reads.iter().zip(results) {
         let actual = decode(result.unwrap(), &result_types(read));
         let expected = &all[..all.len().min(read.limit.unwrap_or(u64::MAX) as usize)];
@@ -248,11 +263,25 @@ fn result_types(read: &Read) -> Vec<Type> {
         .collect()
 }
 
-/// Waits for compaction, which runs in the background, to bring the table to some state.
-pub fn await_usage(engine: &Engine, is_reached: impl Fn(Usage) -> bool) {
+/// Waits for compaction, which runs in the background, to bring about some state.
+pub fn await_state<T: std::fmt::Debug>(state: impl Fn() -> T, is_reached: impl Fn(T) -> bool) {
     let deadline = Instant::now() + Duration::from_secs(120);
-    while !is_reached(engine.usage(TABLE).unwrap()) {
-        assert!(Instant::now() < deadline, "compaction stopped at {:?}", engine.usage(TABLE));
+    while !is_reached(state()) {
+        assert!(Instant::now() < deadline, "compaction stopped at {:?}", state());
         std::thread::sleep(Duration::from_millis(5));
     }
+}
+
+pub fn await_usage(engine: &Engine, is_reached: impl Fn(Usage) -> bool) {
+    await_state(|| engine.usage(TABLE).unwrap(), is_reached);
+}
+
+/// A few seeds, or as many as `CRESCANDO_TEST_SEEDS` asks for. Each is printed, to show on failure.
+pub fn seeds(quick: u64) -> impl Iterator<Item = u64> {
+    let count = std::env::var("CRESCANDO_TEST_SEEDS").map_or(quick, |count| count.parse().unwrap());
+    (0..count).inspect(|seed| println!("seed {seed}"))
+}
+
+pub fn rows_of(snapshot: &Snapshot, read: Read) -> Result<Batches> {
+    block_on(snapshot.read(read, Reader::default()))
 }

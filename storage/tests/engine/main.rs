@@ -2,6 +2,7 @@
 
 mod generate;
 mod harness;
+mod indexes;
 mod model;
 
 use std::collections::{HashMap, HashSet};
@@ -9,22 +10,8 @@ use std::collections::{HashMap, HashSet};
 use crescando_storage::*;
 use futures::executor::block_on;
 
-use generate::{Generator, TABLE, pack, schema};
-use harness::{History, await_usage, check_reads, decode, options, read_all};
-
-/// A few seeds, or as many as `CRESCANDO_TEST_SEEDS` asks for. Each is printed, to show on failure.
-fn seeds(quick: u64) -> impl Iterator<Item = u64> {
-    let count = std::env::var("CRESCANDO_TEST_SEEDS").map_or(quick, |count| count.parse().unwrap());
-    (0..count).inspect(|seed| println!("seed {seed}"))
-}
-
-fn delete_all() -> Command {
-    Command::Write {
-        table: TABLE,
-        author: None,
-        change: Change::Delete { filter: None, returning: Vec::new() },
-    }
-}
+use generate::{Generator, TABLE, pack, schema, write};
+use harness::{History, await_usage, check_reads, decode, options, read_all, rows_of, seeds};
 
 #[test]
 fn every_strategy_and_kernel_equals_the_model() {
@@ -48,7 +35,7 @@ fn every_strategy_and_kernel_equals_the_model() {
                 let layout = options(1 + random.below(3), random.pick(&[100, 1_024, 1_500, 2_048]));
                 let engine = Engine::new(EngineOptions { kernel, strategy, ..layout });
                 history.apply(&engine, 8);
-                check_reads(&engine.snapshot(), None, &reads);
+                check_reads(&engine.snapshot(), Reader::default(), &reads);
             }
         }
     }
@@ -111,7 +98,7 @@ fn compaction_reclaims_all_that_no_snapshot_sees() {
     await_usage(&engine, |usage| usage.chunks <= 10);
 
     let before = engine.snapshot();
-    history.push(delete_all(), Vec::new());
+    history.push(write(Change::Delete { filter: None, returning: Vec::new() }), Vec::new());
     let transaction = TransactionId(1);
     history.insert(480, Some(Author { transaction, statement: 0 }));
     history.push(Command::Abort { transaction, from_statement: 0 }, Vec::new());
@@ -130,8 +117,7 @@ fn unsorted_rows_come_in_the_order_of_their_insertion() {
     [1, 200, 3, 30, 5].into_iter().for_each(|count| history.insert(count, None));
     history.apply(&engine, 1);
     let read = read_all(vec![ROW_ID]);
-    let actual =
-        decode(block_on(engine.snapshot().read(read.clone(), None)).unwrap(), &[Type::Int8]);
+    let actual = decode(rows_of(&engine.snapshot(), read.clone()).unwrap(), &[Type::Int8]);
     assert_eq!(actual, history.model.read(&read, history.position(), None));
 }
 
@@ -144,7 +130,7 @@ fn a_snapshot_outlives_its_table() {
     let before = engine.snapshot();
     engine.apply(vec![(10, Command::DropTable { table: TABLE })]);
     history.check_rows(&before, None);
-    assert!(block_on(engine.snapshot().read(read_all(vec![0]), None)).is_err());
+    assert!(rows_of(&engine.snapshot(), read_all(vec![0])).is_err());
 }
 
 #[test]
@@ -160,6 +146,7 @@ fn rows_that_do_not_fit_the_table_fail_the_write_and_change_nothing() {
         Change::Update {
             filter: None,
             assignments: vec![(8, Expr::Literal(Value::Bytea(vec![0xFF])))],
+            checks: Vec::new(),
             returning: Vec::new(),
         },
         Change::Delete {
@@ -168,11 +155,7 @@ fn rows_that_do_not_fit_the_table_fail_the_write_and_change_nothing() {
         },
     ];
     for (position, change) in (10..).zip(misfits) {
-        assert!(
-            engine.apply(vec![(position, Command::Write { table: TABLE, author: None, change })])
-                [0]
-            .is_err()
-        );
+        assert!(engine.apply(vec![(position, write(change))])[0].is_err());
     }
     history.check_rows(&engine.snapshot(), None);
 }
@@ -238,7 +221,7 @@ fn ranges_of_the_ring_divide_the_rows_and_keep_equal_keys_together() {
     for placement in [Placement::Random, Placement::Hash(vec![KEY])] {
         let engine = Engine::new(options(2, 128));
         let schema = Schema { placement: placement.clone(), ..schema() };
-        let write = |change| Command::Write { table: TABLE, author: None, change };
+
         let rows = pack(&Generator::new(6).rows(650));
         engine.apply(vec![
             (1, Command::CreateTable { table: TABLE, schema }),
@@ -250,10 +233,9 @@ fn ranges_of_the_ring_divide_the_rows_and_keep_equal_keys_together() {
         let parts = || {
             let part = |ends: &[u64]| {
                 let ring = Some(vec![RingRange { first: ends[0], last: ends[1] - 1 }]);
-                let batches = block_on(
-                    engine.snapshot().read(Read { ring, ..read_all(vec![ROW_ID, KEY]) }, None),
-                )
-                .unwrap();
+                let batches =
+                    rows_of(&engine.snapshot(), Read { ring, ..read_all(vec![ROW_ID, KEY]) })
+                        .unwrap();
                 decode(batches, &[Type::Int8, Type::Numeric(None)])
                     .into_iter()
                     .collect::<HashSet<_>>()
@@ -276,8 +258,80 @@ fn ranges_of_the_ring_divide_the_rows_and_keep_equal_keys_together() {
         let assignments = vec![(0, Expr::Literal(Value::Int4(1)))];
         engine.apply(vec![(
             3,
-            write(Change::Update { filter: None, assignments, returning: Vec::new() }),
+            write(Change::Update {
+                filter: None,
+                assignments,
+                checks: Vec::new(),
+                returning: Vec::new(),
+            }),
         )]);
         assert_eq!(parts(), before);
     }
+}
+
+#[test]
+fn a_snapshot_is_outdated_by_just_the_commits_that_its_filters_see() {
+    let mut history = History::new(7);
+    let engine = Engine::new(options(2, 128));
+    history.insert(300, None);
+    let mut answers = HashSet::new();
+    for _ in 0..40 {
+        history.apply(&engine, 5);
+        let before = engine.snapshot();
+        history.extend(3);
+        history.apply(&engine, 5);
+        for filter in (0..10).map(|_| history.random.filter()) {
+            let expected = history.model.has_changed(&filter, before.position());
+            assert_eq!(before.is_outdated(TABLE, vec![filter]).unwrap(), expected);
+            answers.insert(expected);
+        }
+    }
+    assert_eq!(answers.len(), 2);
+}
+
+#[test]
+fn a_derived_table_has_the_versions_of_its_source_and_then_its_own() {
+    const DERIVED: TableId = TableId(2);
+    let mut history = History::new(8);
+    let engine = Engine::new(options(2, 128));
+    history.insert(300, None);
+    history.apply(&engine, 1);
+    let early = engine.snapshot();
+    let transaction = TransactionId(1);
+    history.insert(5, Some(Author { transaction, statement: 0 }));
+    history.apply(&engine, 1);
+
+    let types = vec![Type::Text, Type::Bool];
+    let (schema, constant) = (Schema { types, placement: Placement::Random }, Value::Bool(true));
+    let columns = vec![Derivation::Column(8), Derivation::Constant(constant.clone())];
+    engine
+        .apply(vec![(4, Command::DeriveTable { table: DERIVED, schema, source: TABLE, columns })]);
+    history.push(Command::Commit { transaction }, Vec::new());
+    engine.apply(vec![
+        (4, Command::Commit { transaction }),
+        (5, write(Change::Delete { filter: None, returning: Vec::new() })),
+    ]);
+
+    for (snapshot, position) in
+        [(engine.snapshot(), 4), (early.with_tables_of(&engine.snapshot()), 2)]
+    {
+        let batches =
+            rows_of(&snapshot, Read { table: DERIVED, ..read_all(vec![ROW_ID, 0, 1]) }).unwrap();
+        let mut expected = history.model.read(&read_all(vec![ROW_ID, 8]), position, None);
+        expected.iter_mut().for_each(|row| row.push(constant.clone()));
+        assert_eq!(decode(batches, &[Type::Int8, Type::Text, Type::Bool]), expected);
+    }
+}
+
+#[test]
+fn a_vacuum_leaves_no_garbage() {
+    let mut history = History::new(9);
+    let engine = Engine::new(options(2, 128));
+    history.insert(650, None);
+    let versions = history.model.current().into_iter().step_by(20).collect();
+    history.push(write(Change::Replace { versions, rows: None }), Vec::new());
+    history.apply(&engine, 1);
+    block_on(engine.snapshot().vacuum(TABLE)).unwrap();
+    assert_eq!(engine.usage(TABLE).unwrap().row_versions, 650 - 33);
+    history.check_rows(&engine.snapshot(), None);
 }

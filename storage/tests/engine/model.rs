@@ -15,12 +15,23 @@ enum Mark {
     Never,
 }
 
+impl Mark {
+    fn author(self) -> Option<Author> {
+        if let Mark::By(author) = self { Some(author) } else { None }
+    }
+}
+
+fn require(holds: bool) -> Result<()> {
+    if holds { Ok(()) } else { Err(Error::internal("the write fails")) }
+}
+
 #[derive(Clone)]
 struct Version {
     key: RowVersion,
     values: Vec<Value>,
     begin: Mark,
     end: Mark,
+    locks: Vec<(Author, LockStrength)>,
 }
 
 impl Version {
@@ -58,11 +69,20 @@ impl Version {
 }
 
 /// What a write reported. `None` if it failed.
-pub type Outcome = Option<(u64, Vec<TransactionId>, Table)>;
+pub type Outcome = Option<Report>;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Report {
+    pub rows: u64,
+    pub blockers: Vec<TransactionId>,
+    pub pending: Vec<i64>,
+    pub returned: Table,
+}
 
 #[derive(Default)]
 pub struct Model {
     versions: Vec<Version>,
+    indexes: Vec<Index>,
 }
 
 impl Model {
@@ -77,17 +97,26 @@ impl Model {
     /// `rows` are the rows that the command holds in packed form.
     pub fn apply(&mut self, position: Position, command: &Command, rows: &Table) -> Outcome {
         let (transaction, from_statement, fate) = match *command {
-            Command::Write { author, ref change, .. } => {
-                return self.write(position, author, change, rows).ok();
+            Command::Write { author, ref change, ref terms, .. } => {
+                return self.write(position, author, change, terms, rows).ok();
+            }
+            Command::SetIndexes { ref indexes, .. } => {
+                self.indexes = indexes.clone();
+                return Some(Report::default());
             }
             Command::Commit { transaction } => (transaction, 0, Mark::At(position)),
             Command::Abort { transaction, from_statement } => {
                 (transaction, from_statement, Mark::Never)
             }
-            Command::CreateTable { .. } | Command::DropTable { .. } => {
+            _ => {
                 return Some(Default::default());
             }
         };
+        for version in &mut self.versions {
+            version
+                .locks
+                .retain(|(by, _)| by.transaction != transaction || by.statement < from_statement);
+        }
         for mark in
             self.versions.iter_mut().flat_map(|version| [&mut version.begin, &mut version.end])
         {
@@ -104,49 +133,73 @@ impl Model {
         position: Position,
         author: Option<Author>,
         change: &Change,
+        terms: &Terms,
         rows: &Table,
-    ) -> Result<(u64, Vec<TransactionId>, Table)> {
+    ) -> Result<Report> {
         let mark = author.map_or(Mark::At(position), Mark::By);
         let made = |id, values| Version {
             key: RowVersion { id, version: position as i64 },
             values,
             begin: mark,
             end: Mark::Never,
+            locks: Vec::new(),
         };
-        let (mut ended, mut new, mut returned, mut blockers) =
-            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let is_other = |by: &Author| author.is_none_or(|own| own.transaction != by.transaction);
+        let required = match (change, &terms.scope) {
+            (Change::Replace { versions, .. }, _) | (_, Scope::Versions(versions)) => {
+                Some(versions)
+            }
+            _ => None,
+        };
+        let (mut taken, mut new, mut report) = (Vec::new(), Vec::new(), Report::default());
         for (index, old) in
             self.versions.iter().enumerate().filter(|(_, old)| old.is_visible(position, author))
         {
-            let is_match = match change {
-                Change::Insert(_) => false,
-                Change::Update { filter, .. } | Change::Delete { filter, .. } => {
-                    old.passes(filter)?
-                }
-                Change::Replace { versions, .. } => versions.contains(&old.key),
+            let is_in_scope = match (required, &terms.scope) {
+                (Some(versions), _) => versions.iter().any(|version| version.id == old.key.id),
+                (None, Scope::Rows(ids)) => ids.contains(&old.key.id),
+                _ => true,
             };
-            match old.end {
-                _ if !is_match => continue,
-                Mark::By(owner) => {
-                    blockers.extend(
-                        Some(owner.transaction)
-                            .filter(|owner| author.is_none_or(|own| own.transaction != *owner)),
-                    );
-                    continue;
-                }
-                _ => ended.push(index),
+            let is_match = is_in_scope
+                && match change {
+                    Change::Insert(_) => false,
+                    Change::Update { filter, .. } | Change::Delete { filter, .. } => {
+                        old.passes(filter)?
+                    }
+                    Change::Replace { .. } | Change::Lock(_) => true,
+                };
+            if !is_match || required.is_some_and(|versions| !versions.contains(&old.key)) {
+                continue;
             }
+            let can_share = |strength| {
+                [strength, LockStrength::Share].iter().all(|own| *change == Change::Lock(*own))
+            };
+            let lockers =
+                old.locks.iter().filter(|(_, strength)| !can_share(*strength)).map(|(by, _)| *by);
+            let holders: Vec<_> = lockers.chain(old.end.author()).filter(is_other).collect();
+            report.blockers.extend(holders.iter().map(|by| by.transaction));
+            report.pending.extend((!holders.is_empty()).then_some(old.key.id));
+            if !holders.is_empty() || old.end != Mark::Never {
+                continue;
+            }
+            taken.push(index);
             let mut row = made(old.key.id, old.values.clone());
-            if let Change::Update { assignments, .. } = change {
+            if let Change::Update { assignments, checks, .. } = change {
                 for (column, expr) in assignments {
                     row.values[*column] = expr.evaluate_row(|column| old.get(column))?;
+                }
+                for check in checks {
+                    require(
+                        check.condition.evaluate_row(|column| row.get(column))?
+                            != Value::Bool(false),
+                    )?;
                 }
                 new.push(row.clone());
             }
             if let Change::Update { returning, .. } | Change::Delete { returning, .. } = change
                 && !returning.is_empty()
             {
-                returned.push(
+                report.returned.push(
                     returning
                         .iter()
                         .map(|(expr, _)| expr.evaluate_row(|column| row.get(column)))
@@ -154,27 +207,91 @@ impl Model {
                 );
             }
         }
-        blockers.sort();
-        blockers.dedup();
-        if !blockers.is_empty() && (author.is_none() || matches!(change, Change::Replace { .. })) {
-            return Ok((0, blockers, Vec::new()));
-        }
+        require(
+            required.is_none_or(|versions| versions.len() == taken.len() + report.pending.len()),
+        )?;
         match change {
             Change::Insert(_) => new.extend(
                 ((position as i64) << 20..).zip(rows).map(|(id, row)| made(id, row.clone())),
             ),
-            Change::Replace { versions, .. } if versions.len() != ended.len() => {
-                return Err(Error::internal("conflict"));
-            }
             Change::Replace { versions, .. } => {
                 new.extend(versions.iter().zip(rows).map(|(old, row)| made(old.id, row.clone())))
             }
             _ => {}
         }
-        let count = ended.len().max(new.len()) as u64;
-        ended.into_iter().for_each(|index| self.versions[index].end = mark);
-        self.versions.extend(new);
-        Ok((count, blockers, returned))
+
+        let may_go_on =
+            terms.take_free_rows && author.is_some() && !matches!(change, Change::Replace { .. });
+        let mut goes_on = report.blockers.is_empty() || may_go_on;
+        if goes_on {
+            let doubters = self.check_keys(&new, &taken, is_other)?;
+            goes_on = doubters.is_empty();
+            report.blockers.extend(doubters);
+        }
+        report.blockers.sort();
+        report.blockers.dedup();
+        if goes_on {
+            report.rows = taken.len().max(new.len()) as u64;
+            for index in taken {
+                match change {
+                    Change::Lock(strength) => {
+                        self.versions[index].locks.extend(author.map(|by| (by, *strength)))
+                    }
+                    _ => self.versions[index].end = mark,
+                }
+            }
+            self.versions.extend(new);
+        } else {
+            report.pending.extend(taken.iter().map(|index| self.versions[*index].key.id));
+            report.returned.clear();
+        }
+        report.pending.sort();
+        Ok(report)
+    }
+
+    /// Fails if a new row's key is taken, and names the transactions on which one depends.
+    fn check_keys(
+        &self,
+        new: &[Version],
+        ending: &[usize],
+        is_other: impl Fn(&Author) -> bool,
+    ) -> Result<Vec<TransactionId>> {
+        let mut doubters = Vec::new();
+        for index in self.indexes.iter().filter(|index| index.uniqueness != Uniqueness::None) {
+            let nulls_collide = index.uniqueness == Uniqueness::NullsNotDistinct;
+            let collide = |a: &Version, b: &Version| {
+                index.columns.iter().all(|&column| {
+                    a.values[column].compare(&b.values[column]).is_eq()
+                        && (nulls_collide || !a.values[column].is_null())
+                })
+            };
+            for (number, row) in new.iter().enumerate() {
+                require(!new[..number].iter().any(|earlier| collide(earlier, row)))?;
+                for (_, old) in self
+                    .versions
+                    .iter()
+                    .enumerate()
+                    .filter(|(place, old)| collide(old, row) && !ending.contains(place))
+                {
+                    if old.begin == Mark::Never || matches!(old.end, Mark::At(_)) {
+                        continue;
+                    }
+                    match old.begin.author().or(old.end.author()).filter(&is_other) {
+                        Some(other) => doubters.push(other.transaction),
+                        None => require(old.end != Mark::Never)?,
+                    }
+                }
+            }
+        }
+        Ok(doubters)
+    }
+
+    /// Whether a version that passes the filter began or ended by a commit after `position`.
+    pub fn has_changed(&self, filter: &Option<Expr>, position: Position) -> bool {
+        let is_late = |mark| matches!(mark, Mark::At(marked) if marked > position);
+        self.versions.iter().any(|version| {
+            (is_late(version.begin) || is_late(version.end)) && version.passes(filter).unwrap()
+        })
     }
 
     /// All rows of a read, in its order, with its limit left to the caller.
