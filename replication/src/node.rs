@@ -103,7 +103,10 @@ impl<E: Engine> Node<E> {
     /// As [`submit`](Self::submit), but the message is queued before this returns, past all
     /// back-pressure. It is for small messages that free resources, and the caller bounds their
     /// number. The future may be dropped unpolled.
-    pub fn submit_urgent(&self, message: Bytes) -> impl Future<Output = Result<E::Outcome, Error>> {
+    pub fn submit_urgent(
+        &self,
+        message: Bytes,
+    ) -> impl Future<Output = Result<E::Outcome, Error>> + use<E> {
         let queued = check_size(&message).map(|()| self.enqueue(message, None));
         async { queued?.await }
     }
@@ -112,9 +115,10 @@ impl<E: Engine> Node<E> {
         &self,
         message: Bytes,
         room: Option<OwnedSemaphorePermit>,
-    ) -> impl Future<Output = Result<E::Outcome, Error>> {
+    ) -> impl Future<Output = Result<E::Outcome, Error>> + use<E> {
         let (outcome, receipt) = oneshot::channel();
         let is_queued = self.submissions.send((message, Waiter { outcome, _room: room })).is_ok();
+        let stopped = self.stopped();
         async move {
             if !is_queued {
                 return Err(Error::Stopped);
@@ -122,7 +126,7 @@ impl<E: Engine> Node<E> {
             tokio::select! {
                 biased;
                 Ok(outcome) = receipt => Ok(outcome),
-                cause = self.stopped() => Err(Error::OutcomeUnknown { cause }),
+                cause = stopped => Err(Error::OutcomeUnknown { cause }),
             }
         }
     }
@@ -145,9 +149,12 @@ impl<E: Engine> Node<E> {
     }
 
     /// Resolves, with the cause, once the node has stopped and released its directory.
-    pub async fn stopped(&self) -> String {
-        let _ = self.running.clone().changed().await;
-        self.stop.cause().await
+    pub fn stopped(&self) -> impl Future<Output = String> + use<E> {
+        let (mut running, stop) = (self.running.clone(), self.stop.clone());
+        async move {
+            let _ = running.changed().await;
+            stop.cause().await
+        }
     }
 }
 

@@ -23,6 +23,7 @@ impl SqlState {
     pub const INVALID_DATETIME_FORMAT: Self = Self("22007");
     pub const DATETIME_FIELD_OVERFLOW: Self = Self("22008");
     pub const INVALID_TIME_ZONE_DISPLACEMENT_VALUE: Self = Self("22009");
+    pub const SEQUENCE_GENERATOR_LIMIT_EXCEEDED: Self = Self("2200H");
     pub const SUBSTRING_ERROR: Self = Self("22011");
     pub const DIVISION_BY_ZERO: Self = Self("22012");
     pub const INVALID_PRECEDING_OR_FOLLOWING_SIZE: Self = Self("22013");
@@ -52,6 +53,7 @@ impl SqlState {
     pub const INVALID_SCHEMA_NAME: Self = Self("3F000");
     pub const SERIALIZATION_FAILURE: Self = Self("40001");
     pub const STATEMENT_COMPLETION_UNKNOWN: Self = Self("40003");
+    pub const DEADLOCK_DETECTED: Self = Self("40P01");
     pub const SYNTAX_ERROR: Self = Self("42601");
     pub const NAME_TOO_LONG: Self = Self("42622");
     pub const DUPLICATE_COLUMN: Self = Self("42701");
@@ -82,6 +84,7 @@ impl SqlState {
     pub const TOO_MANY_COLUMNS: Self = Self("54011");
     pub const OBJECT_NOT_IN_PREREQUISITE_STATE: Self = Self("55000");
     pub const CANT_CHANGE_RUNTIME_PARAM: Self = Self("55P02");
+    pub const LOCK_NOT_AVAILABLE: Self = Self("55P03");
     pub const QUERY_CANCELED: Self = Self("57014");
     pub const ADMIN_SHUTDOWN: Self = Self("57P01");
     pub const IO_ERROR: Self = Self("58030");

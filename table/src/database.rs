@@ -5,15 +5,16 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use bytes::Bytes;
 use crescando_replication::{self as replication, Node};
-use crescando_storage::{
-    Change, EngineOptions, Error, Result, SqlState, TableId, TransactionId, Written,
-};
+use crescando_storage::{EngineOptions, Error, Position, Result, SqlState, TransactionId};
+use futures::FutureExt;
+use futures::future::BoxFuture;
 
-use crate::machine::{Machine, View};
-use crate::message::{Message, Removal};
-use crate::{Column, Snapshot, Table, Transaction, validate};
+use crate::machine::{Machine, Reply};
+use crate::message::Message;
+use crate::published::{Committed, Published};
+use crate::sequences::Sequences;
+use crate::{Catalog, Isolation, Transaction};
 
 /// A transaction's id is its node's incarnation above a counter of this many bits.
 const TRANSACTION_COUNTER_BITS: u32 = 40;
@@ -45,16 +46,15 @@ impl Options {
 
 /// A running node. Clones share it, and dropping the last one stops it without a checkpoint.
 ///
-/// A change that returns `Ok` is durable and visible. One that returns an error has changed nothing,
-/// except for 40003, whose outcome is unknown. The error 40001 means that the statement's plan or
-/// the rows it read are out of date: plan it again at a new snapshot. If the future of a change is
-/// dropped, the change happens whole or not at all.
+/// A commit that returns `Ok` is durable and visible. One that returns an error has changed nothing,
+/// except for 40003, whose outcome is unknown. If its future is dropped, it happens whole or not at all.
 #[derive(Clone)]
 pub struct Database(Arc<Shared>);
 
 struct Shared {
     node: Node<Machine>,
-    view: View,
+    published: Published,
+    sequences: Sequences,
     next_transaction: AtomicU64,
 }
 
@@ -62,59 +62,30 @@ impl Database {
     /// Opens or creates the data directory and recovers. An error names the file at fault.
     pub async fn open(options: Options) -> io::Result<Self> {
         let Options { data_dir, engine, checkpoint_log_bytes } = options;
-        let (publisher, view) = View::new();
+        let (publisher, published) = Published::new();
         let options = replication::Options { data_dir, checkpoint_log_bytes };
         let node =
             Node::start(options, move |saved| Machine::open(engine, saved, publisher)).await?;
         let start = Message::Start.encode();
         node.submit_urgent(start).await.map_err(io::Error::other)?.map_err(io::Error::other)?;
-        let next_transaction = AtomicU64::new(view.incarnation() << TRANSACTION_COUNTER_BITS);
-        Ok(Self(Arc::new(Shared { node, view, next_transaction })))
+        let next_transaction = AtomicU64::new(published.incarnation() << TRANSACTION_COUNTER_BITS);
+        Ok(Self(Arc::new(Shared {
+            node,
+            published,
+            sequences: Sequences::default(),
+            next_transaction,
+        })))
     }
 
-    /// The newest state, which holds every write acknowledged so far.
-    pub async fn snapshot(&self) -> Result<Snapshot> {
-        self.0.view.snapshot().ok_or_else(|| client_error(replication::Error::Stopped))
+    /// The newest committed catalog.
+    pub fn catalog(&self) -> Result<Arc<Catalog>> {
+        Ok(self.committed()?.catalog)
     }
 
-    /// Fails with 42P07 if the name is taken.
-    pub async fn create_table(&self, name: impl Into<String>, columns: Vec<Column>) -> Result<()> {
-        validate::columns(&columns)?;
-        self.send(Message::CreateTable { name: name.into(), columns }.encode()).await.map(drop)
-    }
-
-    /// Drops all of the tables or none, once the transactions that write to them have ended.
-    pub async fn drop_tables(&self, tables: &[Arc<Table>]) -> Result<()> {
-        self.remove(tables, Removal::Drop).await
-    }
-
-    /// Empties all of the tables or none, once the transactions that write to them have ended.
-    pub async fn truncate_tables(&self, tables: &[Arc<Table>]) -> Result<()> {
-        self.remove(tables, Removal::Truncate).await
-    }
-
-    async fn remove(&self, tables: &[Arc<Table>], removal: Removal) -> Result<()> {
-        let tables: Vec<TableId> = tables.iter().map(|table| table.id).collect();
-        self.begin().remove(tables, removal).await
-    }
-
-    /// Makes one change in one message, waiting for any transaction that is in its way.
-    pub async fn write(&self, table: &Table, change: Change) -> Result<Written> {
-        validate::change(&*self.current(table)?, &change)?;
-        let message = Message::Write { table: table.id, author: None, change }.encode();
-        loop {
-            let written = self.send(message.clone()).await?;
-            if written.blockers.is_empty() {
-                return Ok(written);
-            }
-            self.wait_for(&written.blockers).await?;
-        }
-    }
-
-    /// Opens a transaction, which costs nothing until it writes or locks.
-    pub fn begin(&self) -> Transaction {
+    /// Opens a transaction, which sends nothing until it writes or locks.
+    pub fn begin(&self, isolation: Isolation) -> Transaction {
         let id = self.0.next_transaction.fetch_add(1, Ordering::Relaxed);
-        Transaction::new(self.clone(), TransactionId(id))
+        Transaction::new(self.clone(), TransactionId(id), isolation)
     }
 
     /// Returns once a checkpoint covers every write acknowledged so far.
@@ -125,6 +96,7 @@ impl Database {
     /// Finishes the writes under way, refuses others, checkpoints and releases the data directory.
     /// If the checkpoint fails, the node still stops and the log still holds everything.
     pub async fn shutdown(&self) -> Result<()> {
+        self.return_spare_values().await;
         self.0.node.shutdown().await.map_err(client_error)
     }
 
@@ -134,23 +106,33 @@ impl Database {
         Error::new(SqlState::ADMIN_SHUTDOWN, self.0.node.stopped().await)
     }
 
-    /// The catalog's own definition of `table`: a change is checked against what will apply it.
-    pub(crate) fn current(&self, table: &Table) -> Result<Arc<Table>> {
-        self.0.view.table(table.id).ok_or_else(|| client_error(replication::Error::Stopped))?
+    /// The newest state, which holds every commit acknowledged so far.
+    pub(crate) fn committed(&self) -> Result<Committed> {
+        self.0.published.committed().ok_or_else(|| client_error(replication::Error::Stopped))
     }
 
-    pub(crate) async fn send(&self, message: Bytes) -> Result<Written> {
-        self.0.node.submit(message).await.map_err(client_error)?
+    pub(crate) fn sequences(&self) -> &Sequences {
+        &self.0.sequences
     }
 
-    /// Orders an abort behind all that the transaction has sent, and does not wait for it. If the
-    /// node has stopped, the next start aborts the transaction.
-    pub(crate) fn abort(&self, transaction: TransactionId) {
-        drop(self.0.node.submit_urgent(Message::Abort { transaction }.encode()));
+    pub(crate) async fn send(&self, message: &Message) -> Result<Reply> {
+        self.0.node.submit(message.encode()).await.map_err(client_error)?
     }
 
-    pub(crate) async fn wait_for(&self, blockers: &[TransactionId]) -> Result<()> {
-        self.0.view.ended(blockers).await.ok_or_else(|| client_error(replication::Error::Stopped))
+    /// Orders a message that frees something behind all that has been sent, past all back-pressure.
+    /// It is queued before this returns, so the future may be dropped.
+    pub(crate) fn send_urgently(&self, message: &Message) -> BoxFuture<'static, Result<()>> {
+        let receipt = self.0.node.submit_urgent(message.encode());
+        async { receipt.await.map_err(client_error)?.map(drop) }.boxed()
+    }
+
+    /// Waits until each transaction has ended, or has rolled something back after `since`.
+    pub(crate) async fn released(&self, blockers: &[TransactionId], since: Position) -> Result<()> {
+        self.0
+            .published
+            .released(blockers, since)
+            .await
+            .ok_or_else(|| client_error(replication::Error::Stopped))
     }
 }
 

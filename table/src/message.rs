@@ -6,11 +6,13 @@
 use std::io;
 
 use bytes::Bytes;
-use crescando_storage::{Author, Change, TableId, TransactionId};
+use crescando_storage::{Author, Change, Position, Terms, TransactionId};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::Column;
+use crate::machine::counters::Counter;
+use crate::machine::locks::{Mode, Resource};
+use crate::{Edit, Oid, Steps};
 
 /// The version of messages and of this crate's part of a checkpoint.
 const FORMAT_VERSION: u8 = 1;
@@ -19,26 +21,34 @@ const FORMAT_VERSION: u8 = 1;
 pub(crate) enum Message {
     /// The node has started anew. What its last incarnation left open is aborted.
     Start,
-    CreateTable {
-        name: String,
-        columns: Vec<Column>,
-    },
-    /// Queues for the tables' locks. Once they are held, it removes the tables' rows and ends the
-    /// transaction; until then it names its blockers and is sent again.
-    Remove {
-        transaction: TransactionId,
-        tables: Vec<TableId>,
-        removal: Removal,
-    },
+    /// Void unless the table has this revision. With no author it commits at once.
     Write {
-        table: TableId,
+        table: Oid,
+        revision: u32,
         author: Option<Author>,
         change: Change,
+        terms: Terms,
     },
-    /// Queues for the table's lock, which is held once the blockers named have ended.
+    /// Queues for locks. It is sent again until it names no blockers, and then all are held.
     Lock {
+        author: Author,
+        requests: Vec<(Resource, Mode)>,
+    },
+    Define {
+        author: Author,
+        edits: Vec<Edit>,
+    },
+    /// The author waits for those that blocked its message at `since`. Fails on a deadlock.
+    Wait {
+        author: Author,
+        blockers: Vec<TransactionId>,
+        since: Position,
+    },
+    /// Rolls back the statements from `from_statement` on, and voids all before `next_statement`.
+    Undo {
         transaction: TransactionId,
-        table: TableId,
+        from_statement: u32,
+        next_statement: u32,
     },
     Commit {
         transaction: TransactionId,
@@ -46,17 +56,21 @@ pub(crate) enum Message {
     Abort {
         transaction: TransactionId,
     },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Removal {
-    Drop,
-    Truncate,
+    /// Takes up to `count` values of a sequence.
+    Advance {
+        counter: u32,
+        steps: Steps,
+        count: u32,
+    },
+    SetCounter {
+        counter: u32,
+        to: Counter,
+    },
 }
 
 impl Message {
-    pub fn encode(self) -> Bytes {
-        encode(&self).into()
+    pub fn encode(&self) -> Bytes {
+        encode(self).into()
     }
 }
 

@@ -7,10 +7,10 @@
 use std::collections::HashSet;
 
 use crescando_storage::{
-    Change, Error, Expr, MAX_INSERT_ROWS, ROW_ID, ROW_VERSION, Result, SqlState, Type,
+    Change, Derivation, Error, Expr, MAX_INSERT_ROWS, ROW_ID, ROW_VERSION, Result, SqlState, Type,
 };
 
-use crate::{Column, Table};
+use crate::{Catalog, Column, Contents, Definition, Edit, Table};
 
 /// The most columns in a table, as in PostgreSQL.
 pub const MAX_COLUMNS: usize = 1600;
@@ -18,13 +18,60 @@ pub const MAX_COLUMNS: usize = 1600;
 /// How deep an expression in a change may nest. Decoding and evaluating it are recursive.
 pub const MAX_EXPRESSION_DEPTH: usize = 4096;
 
-pub(crate) fn columns(columns: &[Column]) -> Result<()> {
+pub(crate) fn edits(planned: &Catalog, edits: &[Edit]) -> Result<()> {
+    let oids: HashSet<_> = edits.iter().map(Edit::oid).collect();
+    require(oids.len() == edits.len(), "edits an object twice")?;
+    for edit in edits {
+        let Edit::Put(object, contents) = edit else { continue };
+        let old = planned.object(object.oid);
+        let fits = match (&object.definition, contents) {
+            (Definition::Table(table), _) => {
+                columns(&table.columns)?;
+                let is_sound = |index: &crate::TableIndex| {
+                    !index.columns.is_empty()
+                        && index.columns.iter().all(|column| *column < table.columns.len())
+                };
+                table.indexes.iter().all(is_sound)
+                    && has_rows(table, contents, old.and_then(|old| old.table()).map(|old| &**old))
+            }
+            (Definition::Sequence(sequence), Contents::Restart(_)) => sequence.steps.increment != 0,
+            (Definition::Sequence(sequence), Contents::Keep) => {
+                sequence.steps.increment != 0 && old.is_some_and(|old| old.sequence().is_some())
+            }
+            (_, contents) => *contents == Contents::Keep,
+        };
+        require(fits, "gives an object contents that do not fit it")?;
+    }
+    planned.with_checked(edits).map(drop)
+}
+
+/// Whether `contents` makes rows for a table out of those that it had.
+fn has_rows(table: &Table, contents: &Contents, old: Option<&Table>) -> bool {
+    let fits = |(derivation, column): (&Derivation, &Column)| match derivation {
+        Derivation::Column(source) => old
+            .and_then(|old| old.columns.get(*source))
+            .is_some_and(|source| source.ty.is_stored_like(column.ty)),
+        Derivation::Constant(value) => value.ty().is_none_or(|ty| ty.is_stored_like(column.ty)),
+    };
+    match contents {
+        Contents::Empty => true,
+        Contents::Keep => old.is_some_and(|old| old.schema().types == table.schema().types),
+        Contents::Derive(columns) => {
+            old.is_some()
+                && columns.len() == table.columns.len()
+                && columns.iter().zip(&table.columns).all(fits)
+        }
+        Contents::Restart(_) => false,
+    }
+}
+
+fn columns(columns: &[Column]) -> Result<()> {
     if columns.len() > MAX_COLUMNS {
         let message = format!("tables can have at most {MAX_COLUMNS} columns");
         return Err(Error::new(SqlState::TOO_MANY_COLUMNS, message));
     }
     let mut names = HashSet::new();
-    for Column { name, ty } in columns {
+    for Column { name, ty, .. } in columns {
         if !names.insert(name) {
             let message = format!("column \"{name}\" specified more than once");
             return Err(Error::new(SqlState::DUPLICATE_COLUMN, message));
@@ -42,14 +89,17 @@ pub(crate) fn change(table: &Table, change: &Change) -> Result<()> {
             let message = format!("one insert can have at most {MAX_INSERT_ROWS} rows");
             return Err(Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, message));
         }
-        Change::Insert(_) => return Ok(()),
+        Change::Insert(_) | Change::Lock(_) => return Ok(()),
         Change::Replace { versions, rows } => {
             let ids: HashSet<i64> = versions.iter().map(|version| version.id).collect();
             require(ids.len() == versions.len(), "replaces a row twice")?;
             let is_paired = rows.as_ref().is_none_or(|rows| rows.len() == versions.len());
             return require(is_paired, "has not one new row for each old one");
         }
-        Change::Update { filter, assignments, returning } => (filter, &assignments[..], returning),
+        Change::Update { filter, assignments, checks, returning } => {
+            checks.iter().try_for_each(|check| expression(table, &check.condition, 1))?;
+            (filter, &assignments[..], returning)
+        }
         Change::Delete { filter, returning } => (filter, &[][..], returning),
     };
     for (column, expr) in assignments {

@@ -104,6 +104,17 @@ impl Bound {
 }
 
 impl Type {
+    /// Whether the two types' stored forms mean the same, as those of all integers do.
+    pub fn is_stored_like(self, other: Type) -> bool {
+        let widest = |ty: Type| match ty {
+            Type::Int2 | Type::Int4 => Type::Int8,
+            Type::Float4 => Type::Float8,
+            Type::Varchar(_) => Type::Text,
+            _ => ty.unmodified(),
+        };
+        widest(self) == widest(other)
+    }
+
     pub(crate) fn stores_bytes(self) -> bool {
         use Type::*;
         matches!(self, Numeric(_) | Text | Varchar(_) | Char(_) | Bytea | Interval(_) | Uuid)
@@ -157,13 +168,7 @@ impl Value {
 
     /// Whether this value's stored form compares with those of a column of type `ty`.
     pub(crate) fn is_stored_like(&self, ty: Type) -> bool {
-        let widest = match ty {
-            Type::Int2 | Type::Int4 => Type::Int8,
-            Type::Float4 => Type::Float8,
-            Type::Varchar(_) => Type::Text,
-            _ => ty.unmodified(),
-        };
-        self.stored_type().is_none_or(|own| own == widest)
+        self.stored_type().is_none_or(|own| own.is_stored_like(ty))
     }
 
     #[inline]

@@ -1,0 +1,194 @@
+//! What the catalog holds. These types are in the log and in checkpoints, so they are a file format.
+
+use std::sync::Arc;
+
+use crescando_storage::{ColumnId, Index, Placement, Schema, TableId, Type, Uniqueness};
+use serde::{Deserialize, Serialize};
+
+/// Names an object for as long as it exists, whatever it is called. None is used twice.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
+)]
+pub struct Oid(pub u32);
+
+impl Oid {
+    /// The parent of all databases. It is no object.
+    pub const ROOT: Oid = Oid(0);
+    /// The database `postgres` and its schema `public`, with PostgreSQL's numbers.
+    pub const FIRST_DATABASE: Oid = Oid(5);
+    pub const FIRST_SCHEMA: Oid = Oid(2200);
+    /// The least that [`crate::Database::new_oid`] gives.
+    pub const FIRST_NEW: Oid = Oid(16_384);
+}
+
+/// A database, a schema, or a relation in a schema. No two children of a parent share a name.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Object {
+    pub oid: Oid,
+    pub parent: Oid,
+    pub name: String,
+    /// What, beside its parent, cannot be dropped while this object exists.
+    pub depends_on: Vec<Oid>,
+    pub definition: Definition,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Definition {
+    Database,
+    /// A temporary schema is dropped, with all that needs it, when the node starts.
+    Schema {
+        temporary: bool,
+    },
+    Table(Arc<Table>),
+    /// Holds an index's name in its schema. The rest is in its table's [`Table::indexes`].
+    Index {
+        table: Oid,
+    },
+    Sequence(Arc<Sequence>),
+    View(Arc<View>),
+}
+
+impl Object {
+    pub fn table(&self) -> Option<&Arc<Table>> {
+        if let Definition::Table(table) = &self.definition { Some(table) } else { None }
+    }
+
+    pub fn sequence(&self) -> Option<&Arc<Sequence>> {
+        if let Definition::Sequence(sequence) = &self.definition { Some(sequence) } else { None }
+    }
+
+    /// Its parent and what it depends on.
+    pub fn needs(&self) -> impl Iterator<Item = Oid> {
+        self.depends_on
+            .iter()
+            .copied()
+            .chain(Some(self.parent).filter(|parent| *parent != Oid::ROOT))
+    }
+}
+
+/// [`crate::Statement::define`] sets `oid`, `name`, `id` and `revision`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Table {
+    pub oid: Oid,
+    pub name: String,
+    /// Its rows in storage. Truncating the table or changing its columns gives it others.
+    pub id: TableId,
+    /// New with every change of the definition. A write that was planned for another one is void.
+    pub revision: u32,
+    pub columns: Vec<Column>,
+    pub checks: Vec<CheckConstraint>,
+    pub indexes: Vec<TableIndex>,
+}
+
+impl Table {
+    pub fn new(columns: Vec<Column>) -> Self {
+        Self {
+            oid: Oid::ROOT,
+            name: String::new(),
+            id: TableId(0),
+            revision: 0,
+            columns,
+            checks: Vec::new(),
+            indexes: Vec::new(),
+        }
+    }
+
+    pub(crate) fn schema(&self) -> Schema {
+        Schema {
+            types: self.columns.iter().map(|column| column.ty).collect(),
+            placement: Placement::Random,
+        }
+    }
+
+    pub(crate) fn stored_indexes(&self) -> Vec<Index> {
+        let stored = |index: &TableIndex| Index {
+            name: index.name.clone(),
+            columns: index.columns.clone(),
+            column_names: index
+                .columns
+                .iter()
+                .map(|column| self.columns[*column].name.clone())
+                .collect(),
+            uniqueness: index.uniqueness,
+        };
+        self.indexes.iter().map(stored).collect()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Column {
+    pub name: String,
+    pub ty: Type,
+    pub not_null: bool,
+    pub default: Option<ColumnDefault>,
+}
+
+impl Column {
+    pub fn new(name: impl Into<String>, ty: Type) -> Self {
+        Self { name: name.into(), ty, not_null: false, default: None }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum ColumnDefault {
+    Expression(Source),
+    /// With `always`, a value can be given only by `OVERRIDING SYSTEM VALUE`.
+    Identity {
+        sequence: Oid,
+        always: bool,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CheckConstraint {
+    pub name: String,
+    pub condition: Source,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TableIndex {
+    /// The object that holds its name.
+    pub oid: Oid,
+    pub name: String,
+    pub columns: Vec<ColumnId>,
+    pub uniqueness: Uniqueness,
+    pub role: IndexRole,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum IndexRole {
+    Index,
+    UniqueConstraint,
+    PrimaryKey,
+}
+
+/// SQL that the catalog keeps as text, with what its names meant when it was written.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Source {
+    pub text: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct View {
+    pub query: Source,
+    pub columns: Vec<Column>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Sequence {
+    /// Names its current value, which no rollback takes back. [`crate::Statement::define`] sets it.
+    pub counter: u32,
+    pub ty: Type,
+    pub start: i64,
+    pub steps: Steps,
+}
+
+/// How a counter moves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Steps {
+    /// Not zero.
+    pub increment: i64,
+    pub min: i64,
+    pub max: i64,
+    pub cycle: bool,
+}

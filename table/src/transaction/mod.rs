@@ -1,0 +1,274 @@
+//! Transactions, as the client's node runs them.
+//!
+//! The log knows nothing of isolation levels. It offers provisional versions that lock their rows,
+//! writes limited to given rows or versions, and locks; the levels are made of these here.
+//!
+//! - `READ COMMITTED` gives each statement the newest snapshot. A write that meets a locked row
+//!   waits, and then tests its filter again on the rows that it had matched (`write`).
+//! - `REPEATABLE READ` keeps its first snapshot. A write finds its rows there, and fails with 40001
+//!   if one of those versions is no longer current.
+//! - `SERIALIZABLE` also notes what it reads, and commits a change only if none of that has changed
+//!   (`serializable`).
+//!
+//! A transaction that has only read has sent nothing, and ends with no message.
+
+mod define;
+mod serializable;
+mod wait;
+mod write;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use crescando_storage::{Author, Reader, Result, TransactionId};
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared};
+use parking_lot::Mutex;
+
+pub(crate) use self::serializable::ReadSet;
+pub use self::write::WhenLocked;
+use crate::machine::Reply;
+use crate::message::Message;
+use crate::published::Committed;
+use crate::{Catalog, Database, Edit, Snapshot};
+
+/// Versions for catalogs with a transaction's own edits in them, above those of all committed ones.
+static NEXT_PRIVATE_VERSION: AtomicU64 = AtomicU64::new(1 << 63);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Isolation {
+    #[default]
+    ReadCommitted,
+    RepeatableRead,
+    Serializable,
+}
+
+/// It is rolled back once it and all its [`Statement`]s are dropped, unless it was committed.
+pub struct Transaction(Arc<Inner>);
+
+/// The point between two statements to which a transaction can go back.
+#[derive(Clone, Copy, Debug)]
+pub struct Savepoint(u32);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct StatementOptions {
+    /// The longest single wait for another transaction. Past it the statement fails with 55P03.
+    pub lock_timeout: Option<Duration>,
+    pub avoid_indexes: bool,
+}
+
+/// One step of a transaction. It sees the changes of earlier statements, and not its own.
+///
+/// If a call fails or its future is dropped, the statement may have changed something, and the
+/// caller must roll back past it. 40001 under `READ COMMITTED` means that the statement's plan or
+/// the rows that it read are out of date: roll it back, and run it again as a new statement.
+#[derive(Clone)]
+pub struct Statement {
+    inner: Arc<Inner>,
+    number: u32,
+    options: StatementOptions,
+}
+
+struct Inner {
+    database: Database,
+    id: TransactionId,
+    progress: Mutex<Progress>,
+}
+
+#[derive(Default)]
+struct Progress {
+    isolation: Isolation,
+    last_statement: u32,
+    /// The last statement that the log may know of and that is not undone. Zero if there is none.
+    last_logged: u32,
+    /// Whether the log may hold the transaction open.
+    is_open: bool,
+    has_read: bool,
+    /// The snapshot of all statements, above `READ COMMITTED`.
+    pinned: Option<Committed>,
+    reads: Option<Arc<ReadSet>>,
+    /// Its changes to the catalog, each with its statement.
+    edits: Vec<(u32, Edit)>,
+    /// The last catalog with those edits in it, after the version of the committed one below.
+    edited: Option<(u64, Arc<Catalog>)>,
+    /// A partial rollback that must be applied before anything is read.
+    undoing: Option<Shared<BoxFuture<'static, Result<()>>>>,
+}
+
+impl Progress {
+    fn catalog(&mut self, committed: Arc<Catalog>) -> Arc<Catalog> {
+        match &self.edited {
+            _ if self.edits.is_empty() => committed,
+            Some((base, edited)) if *base == committed.version() => edited.clone(),
+            _ => {
+                let mut edited = Catalog::clone(&committed);
+                self.edits.iter().for_each(|(_, edit)| edited.apply(edit));
+                edited.version = NEXT_PRIVATE_VERSION.fetch_add(1, Ordering::Relaxed);
+                self.edited.insert((committed.version(), Arc::new(edited))).1.clone()
+            }
+        }
+    }
+}
+
+impl Transaction {
+    pub(crate) fn new(database: Database, id: TransactionId, isolation: Isolation) -> Self {
+        Self(Arc::new(Inner {
+            database,
+            id,
+            progress: Mutex::new(Progress { isolation, ..Progress::default() }),
+        }))
+    }
+
+    pub fn isolation(&self) -> Isolation {
+        self.0.progress.lock().isolation
+    }
+
+    /// Whether a statement has taken a snapshot, after which the level cannot change.
+    pub fn has_read(&self) -> bool {
+        self.0.progress.lock().has_read
+    }
+
+    /// Only before [`Self::has_read`].
+    pub fn set_isolation(&self, isolation: Isolation) {
+        let mut progress = self.0.progress.lock();
+        assert!(
+            !progress.has_read || progress.isolation == isolation,
+            "the transaction has a snapshot"
+        );
+        progress.isolation = isolation;
+    }
+
+    /// The catalog that the next statement would see. This takes no snapshot.
+    pub fn catalog(&self) -> Result<Arc<Catalog>> {
+        let newest = self.0.database.committed()?.catalog;
+        let mut progress = self.0.progress.lock();
+        let committed = progress.pinned.as_ref().map_or(newest, |pinned| pinned.catalog.clone());
+        Ok(progress.catalog(committed))
+    }
+
+    pub fn statement(&self, options: StatementOptions) -> Statement {
+        Statement { inner: self.0.clone(), number: 0, options }.next()
+    }
+
+    pub fn savepoint(&self) -> Savepoint {
+        Savepoint(self.0.progress.lock().last_statement + 1)
+    }
+
+    /// Undoes the statements since a savepoint, which stays valid, and releases their locks.
+    pub fn rollback_to(&self, Savepoint(from_statement): Savepoint) {
+        let mut progress = self.0.progress.lock();
+        if progress.last_logged < from_statement {
+            return;
+        }
+        progress.last_logged = from_statement - 1;
+        progress.edits.retain(|(statement, _)| *statement < from_statement);
+        progress.edited = None;
+        let undo = Message::Undo {
+            transaction: self.0.id,
+            from_statement,
+            next_statement: progress.last_statement + 1,
+        };
+        progress.undoing = Some(self.0.database.send_urgently(&undo).shared());
+    }
+
+    /// If this fails with anything but 40003, the transaction is rolled back.
+    pub async fn commit(self) -> Result<()> {
+        if self.0.progress.lock().last_logged == 0 {
+            return Ok(());
+        }
+        let last = self.statement(StatementOptions::default());
+        last.validate().await?;
+        last.send(&Message::Commit { transaction: self.0.id }).await?;
+        let mut progress = self.0.progress.lock();
+        progress.is_open = false;
+        Ok(())
+    }
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        if self.progress.get_mut().is_open {
+            // If the node has stopped, its next start aborts the transaction.
+            drop(self.database.send_urgently(&Message::Abort { transaction: self.id }));
+        }
+    }
+}
+
+impl Statement {
+    /// A further step, which sees what this one has changed.
+    pub fn next(&self) -> Statement {
+        let mut progress = self.inner.progress.lock();
+        progress.last_statement = progress
+            .last_statement
+            .checked_add(1)
+            .expect("a transaction has fewer than 2^32 statements");
+        Statement {
+            inner: self.inner.clone(),
+            number: progress.last_statement,
+            options: self.options,
+        }
+    }
+
+    pub fn database(&self) -> &Database {
+        &self.inner.database
+    }
+
+    pub fn isolation(&self) -> Isolation {
+        self.inner.progress.lock().isolation
+    }
+
+    /// What the statement reads at its isolation level. Under `READ COMMITTED`, each call is newer.
+    pub async fn snapshot(&self) -> Result<Snapshot> {
+        self.snapshot_of(|progress, newest| {
+            progress.has_read = true;
+            if progress.isolation == Isolation::ReadCommitted {
+                return (newest, None);
+            }
+            if progress.isolation == Isolation::Serializable {
+                progress.reads.get_or_insert_default();
+            }
+            let mut pinned = progress.pinned.get_or_insert_with(|| newest.clone()).clone();
+            if !progress.edits.is_empty() {
+                pinned.rows = pinned.rows.with_tables_of(&newest.rows);
+            }
+            (pinned, progress.reads.clone())
+        })
+        .await
+    }
+
+    /// The newest state at any isolation level, for checking a new constraint or finding a key.
+    pub async fn newest(&self) -> Result<Snapshot> {
+        self.snapshot_of(|_, newest| (newest, None)).await
+    }
+
+    async fn snapshot_of(
+        &self,
+        choose: impl FnOnce(&mut Progress, Committed) -> (Committed, Option<Arc<ReadSet>>),
+    ) -> Result<Snapshot> {
+        let undoing = self.inner.progress.lock().undoing.clone();
+        if let Some(undoing) = undoing {
+            undoing.await?;
+        }
+        let newest = self.inner.database.committed()?;
+        let mut progress = self.inner.progress.lock();
+        let (Committed { catalog, rows }, reads) = choose(&mut progress, newest);
+        let reader =
+            Reader { author: Some(self.author()), avoid_indexes: self.options.avoid_indexes };
+        Ok(Snapshot { catalog: progress.catalog(catalog), rows, reader, reads })
+    }
+
+    fn author(&self) -> Author {
+        Author { transaction: self.inner.id, statement: self.number }
+    }
+
+    /// Sends a message that makes the transaction known to the log.
+    async fn send(&self, message: &Message) -> Result<Reply> {
+        {
+            let mut progress = self.inner.progress.lock();
+            (progress.is_open, progress.last_logged) =
+                (true, progress.last_logged.max(self.number));
+        }
+        self.inner.database.send(message).await
+    }
+}
