@@ -142,10 +142,20 @@ impl Turn<'_> {
                     .await?;
                 self.rows = count_rows(&mut self.instance).await?;
             }
+            let around = system.around(*mix);
+            if let Some([before, _]) = around {
+                self.instance.query(before).await?;
+                // The reads that were checked, once more through the index.
+                let mut again = Statements::new(self.flags.table.ticket());
+                answers.check_reads(system, &mut self.instance, &mut again, mix.stream()).await?;
+            }
             let connections = self.best_connections(*mix).await?;
             let measurement = self.trial(*mix, connections, self.flags.trial.seconds).await?;
             eprintln!("  {mix:9} timed {measurement}");
             measurements.push(measurement);
+            if let Some([_, after]) = around {
+                self.instance.query(after).await?;
+            }
             self.check_row_count().await?;
         }
         let rows_left = self.rows;

@@ -50,7 +50,7 @@ impl fmt::Display for Report {
         if self.crescando().is_some() {
             writeln!(
                 f,
-                "Crescando has no index: it scans in every mix, `lookup` and `writes` too."
+                "Crescando has an index on `rloc` for `lookup`, and none in any other mix."
             )?;
         }
         self.throughput(f)?;

@@ -26,10 +26,12 @@ pub use session::Session;
 
 use crate::load::{self, Samples, Trial};
 use crate::machine::{cores, memory_bytes};
-use crate::ticket::{COLUMNS, Statements, create_table};
+use crate::ticket::{COLUMNS, Mix, Statements, create_table};
 
 /// The most closed-loop connections: with the writers', they fit the usual 1,024 open files.
 pub const MAX_CONNECTIONS: usize = 512;
+
+const CREATE_RLOC_INDEX: &str = "CREATE INDEX by_rloc ON ticket (rloc)";
 
 /// Room in PostgreSQL's cache for a row and its 48 index entries, and for their later versions.
 const POSTGRES_BYTES_PER_ROW: u64 = 1_024;
@@ -116,17 +118,19 @@ impl System {
         Ok(Instance::Server(Session::open(&server.endpoint).await?, server))
     }
 
+    /// The statements to run before and after a mix. Crescando has an index for `lookup` alone.
+    pub fn around(self, mix: Mix) -> Option<[&'static str; 2]> {
+        (self == System::Crescando && mix == Mix::Lookup)
+            .then_some([CREATE_RLOC_INDEX, "DROP INDEX by_rloc"])
+    }
+
     /// The statements that make a freshly copied table ready to be timed.
     pub fn preparation(self) -> Vec<String> {
         let index = |columns: &str| format!("CREATE INDEX ON ticket ({columns})");
         let indexes = match self {
             System::Crescando => return Vec::new(),
             System::Duckdb => {
-                let steps = [
-                    "CREATE INDEX by_rloc ON ticket (rloc)",
-                    "CHECKPOINT",
-                    "SET checkpoint_threshold = '16GB'",
-                ];
+                let steps = [CREATE_RLOC_INDEX, "CHECKPOINT", "SET checkpoint_threshold = '16GB'"];
                 return steps.map(str::to_owned).to_vec();
             }
             System::Postgres => vec![index("rloc")],
