@@ -83,8 +83,13 @@ impl Kernel {
         rows: usize,
         selection: &mut Selection,
     ) {
-        if ranges.len() == 1 && rows.is_multiple_of(BLOCK_ROWS) {
+        if ranges.len() == 1 {
             self.pass(column, ranges, true, selection);
+            // The codes past the last row are NULLs, which may have matched.
+            if let Some(last) = selection.blocks.pop_if(|block| block.index == rows / BLOCK_ROWS) {
+                let mask = last.mask & !(u64::MAX << (rows % BLOCK_ROWS));
+                selection.blocks.extend((mask != 0).then_some(Block { mask, ..last }));
+            }
         } else {
             selection.set_range(0..rows);
             self.narrow(column, ranges, selection);
