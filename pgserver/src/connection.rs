@@ -3,12 +3,15 @@
 //! Messages are handled strictly in order, which is all that pipelining needs. Answers wait in the
 //! outbox until the client asks for them with `Sync` or `Flush`, a simple query ends, or an error
 //! occurs, so a small result costs one write.
+//!
+//! Outside a block, a simple query is one transaction, and so is everything up to a `Sync`. Its last
+//! statement's tag is sent only after the commit, so a commit that fails is that statement's error.
 
 use std::convert::Infallible;
 use std::panic::AssertUnwindSafe;
 
-use crescando_planner::{Parsed, Response, Session, parse};
-use crescando_storage::{Error, Result};
+use crescando_planner::{Command, Framing, Response, Session, Status, Tag, parse};
+use crescando_storage::{Error, Result, SqlState};
 use futures::FutureExt;
 use pgwire::messages::PgWireFrontendMessage as Frontend;
 use pgwire::messages::response::{EmptyQueryResponse, ReadyForQuery, TransactionStatus};
@@ -19,28 +22,14 @@ use crate::cursor::Cursor;
 use crate::encoder::{Formats, RowForm};
 use crate::extended::Objects;
 use crate::inbox::Received;
-use crate::interrupt::Interrupt;
 use crate::wire::{Failure, Wire};
 
-/// Whether a statement can be given up halfway without misreporting what it did.
-#[derive(Clone, Copy)]
-pub enum Access {
-    Read,
-    Write,
-}
-
-impl Access {
-    pub fn of(statement: &Parsed) -> Self {
-        if statement.is_read_only() { Self::Read } else { Self::Write }
-    }
-
-    /// The check that interrupts such a statement once it has started.
-    pub fn interrupt_check(self) -> fn(&Interrupt) -> Result<(), Failure> {
-        match self {
-            Self::Read => Interrupt::check,
-            Self::Write => |_| Ok(()),
-        }
-    }
+/// What is left of a statement once the session has answered.
+pub enum Answer {
+    Done(Tag),
+    /// A `COPY FROM` has ended. It has dropped any `Sync` that came with it.
+    Copied(Tag),
+    Rows(Cursor),
 }
 
 pub struct Connection<'a> {
@@ -59,8 +48,9 @@ impl<'a> Connection<'a> {
         self.ready().await?;
         // After an error in the extended protocol, the messages sent on the assumption of success.
         let mut skipping = false;
+        let mut is_idle = true;
         loop {
-            let received = self.wire.receive().await?;
+            let received = self.receive(is_idle).await?;
             let (is_query, is_sync) =
                 match &received {
                     Received::Message(Frontend::Terminate(_)) => return Err(Failure::Closed),
@@ -81,6 +71,7 @@ impl<'a> Connection<'a> {
             let failed = match contain_panic(self.handle(received)).await {
                 Ok(()) => false,
                 Err(Failure::Error(error)) => {
+                    self.session.fail();
                     self.send_notices()?;
                     self.wire.outbox.error(&error)?;
                     true
@@ -88,8 +79,12 @@ impl<'a> Connection<'a> {
                 Err(failure) => return Err(failure),
             };
 
-            skipping = failed && !is_query && !is_sync;
-            if is_query || is_sync {
+            if let Some(moment) = self.session.take_ended() {
+                self.objects.close_portals_since(moment);
+            }
+            is_idle = is_query || is_sync;
+            skipping = failed && !is_idle;
+            if is_idle {
                 self.ready().await?;
             } else if failed {
                 // A client may be waiting on a `Flush`, which is now going to be skipped.
@@ -100,16 +95,26 @@ impl<'a> Connection<'a> {
         }
     }
 
+    async fn receive(&mut self, is_idle: bool) -> Result<Received, Failure> {
+        let Some(timeout) = self.session.idle_timeout().filter(|_| is_idle) else {
+            return self.wire.receive().await;
+        };
+        tokio::time::timeout(timeout, self.wire.receive()).await.unwrap_or_else(|_| {
+            let message = "terminating connection due to idle-in-transaction timeout";
+            Err(Failure::Fatal(Error::new(SqlState::IDLE_IN_TRANSACTION_SESSION_TIMEOUT, message)))
+        })
+    }
+
     async fn handle(&mut self, received: Received) -> Result<(), Failure> {
         match received {
             Received::Message(Frontend::Query(query)) => self.simple_query(&query.query).await,
             Received::Message(Frontend::Parse(parse)) => self.parse(parse).await,
-            Received::Message(Frontend::Bind(bind)) => Ok(self.bind(bind)?),
+            Received::Message(Frontend::Bind(bind)) => Ok(self.bind(bind).await?),
             Received::Message(Frontend::Describe(describe)) => Ok(self.describe(describe)?),
             Received::Message(Frontend::Execute(execute)) => self.execute(execute).await,
             Received::Message(Frontend::Close(close)) => Ok(self.close(close)?),
             Received::Message(Frontend::Flush(_)) => self.wire.flush().await,
-            Received::Message(Frontend::Sync(_)) => Ok(()),
+            Received::Message(Frontend::Sync(_)) => Ok(self.session.sync().await?),
             Received::Malformed { error, .. } => Err(error.into()),
             Received::Message(_) | Received::CopyData(_) => {
                 unreachable!("the loop handles all other messages")
@@ -119,33 +124,40 @@ impl<'a> Connection<'a> {
 
     /// Ends a simple query or a run of extended messages, and sends all their answers.
     async fn ready(&mut self) -> Result<(), Failure> {
-        self.objects.close_portals();
+        let status = match self.session.status() {
+            Status::Idle | Status::Implicit => {
+                self.objects.close_portals_since(self.session.moment());
+                TransactionStatus::Idle
+            }
+            Status::Block => TransactionStatus::Transaction,
+            Status::Failed => TransactionStatus::Error,
+        };
         for (name, value) in self.session.take_reports() {
             self.wire.outbox.push(ParameterStatus::new(name.to_owned(), value))?;
         }
-        self.wire.outbox.push(ReadyForQuery::new(TransactionStatus::Idle))?;
+        self.wire.outbox.push(ReadyForQuery::new(status))?;
         self.wire.flush().await
     }
 
     async fn simple_query(&mut self, sql: &str) -> Result<(), Failure> {
         self.wire.interrupt.begin_statement();
         self.objects.close_unnamed_statement();
+        self.objects.close_unnamed_portal();
         let statements = parse(sql)?;
         if statements.is_empty() {
+            self.session.sync().await?;
             self.wire.outbox.push(EmptyQueryResponse::new())?;
         }
-        for statement in &statements {
-            let access = Access::of(statement);
+        for (index, statement) in statements.iter().enumerate() {
+            let is_last = index + 1 == statements.len();
+            let framing = Framing { is_one_of_several: statements.len() > 1, is_last };
             self.wire.interrupt.check()?;
-            let response = self
-                .wire
-                .interrupt
-                .race(access.interrupt_check(), self.session.run(statement))
-                .await??;
-            if let Some(mut cursor) = self.respond(response, access, None).await? {
-                let tag = cursor.send_all(self.wire, self.session.zone()).await?;
-                self.wire.outbox.complete(tag)?;
-            }
+            let response = self.session.run(statement, framing, self.wire.interruption()).await?;
+            let tag = match self.respond(response, None).await? {
+                Answer::Done(tag) | Answer::Copied(tag) => tag,
+                Answer::Rows(mut cursor) => cursor.send_all(self.wire, self.session.zone()).await?,
+            };
+            self.complete(tag, is_last).await?;
             self.wire.flush_if_full().await?;
         }
         Ok(())
@@ -156,31 +168,39 @@ impl<'a> Connection<'a> {
     pub async fn respond(
         &mut self,
         response: Response,
-        access: Access,
         formats: Option<Formats>,
-    ) -> Result<Option<Cursor>, Failure> {
+    ) -> Result<Answer, Failure> {
         self.send_notices()?;
-        let zone = self.session.zone();
-        let tag = match response {
+        let (zone, is_committed) = (self.session.zone(), self.session.status() == Status::Idle);
+        Ok(Answer::Done(match response {
             Response::Done(tag) => tag,
             Response::Deallocate(name) => self.objects.deallocate(name.as_deref())?,
-            Response::CopyIn(sink) => copy::receive(self.wire, sink, zone).await?,
+            Response::DiscardAll => {
+                self.objects.deallocate(None)?;
+                Command::Utility("DISCARD ALL").tag(0)
+            }
+            Response::CopyIn(sink) => {
+                return Ok(Answer::Copied(copy::receive(self.wire, sink, zone).await?));
+            }
             Response::CopyOut(stream, options) => {
-                copy::send(self.wire, stream, &options, access, zone).await?
+                copy::send(self.wire, stream, &options, is_committed, zone).await?
             }
             Response::Rows(stream) => {
                 if formats.is_none() {
                     self.wire.outbox.describe(Some(stream.fields()), &Formats::default())?;
                 }
-                return Ok(Some(Cursor::new(
-                    stream,
-                    RowForm::DataRow(formats.unwrap_or_default()),
-                    access,
-                )));
+                let form = RowForm::DataRow(formats.unwrap_or_default());
+                return Ok(Answer::Rows(Cursor::new(stream, form, is_committed)));
             }
-        };
-        self.wire.outbox.complete(tag)?;
-        Ok(None)
+        }))
+    }
+
+    /// Reports a statement's success, which for the last of its transaction includes the commit.
+    pub async fn complete(&mut self, tag: Tag, is_last: bool) -> Result<(), Failure> {
+        if is_last {
+            self.session.sync().await?;
+        }
+        Ok(self.wire.outbox.complete(tag)?)
     }
 
     fn send_notices(&mut self) -> Result<()> {
@@ -189,7 +209,7 @@ impl<'a> Connection<'a> {
 }
 
 /// Statements change shared state only through the log, so a panic in one can leave nothing half
-/// changed for others, and need fail only that statement.
+/// changed for others, and need fail only its transaction.
 async fn contain_panic(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
     AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|panic| {
         let message = panic

@@ -10,14 +10,14 @@ use arrow_array::RecordBatch;
 use crescando_planner::{RowStream, Tag};
 use crescando_storage::Zone;
 
-use crate::connection::Access;
 use crate::encoder::{Encoder, RowForm};
 use crate::wire::{Failure, Wire};
 
 pub struct Cursor {
     stream: RowStream,
     form: RowForm,
-    access: Access,
+    /// The rows are those of a write that has committed, so an interrupt must not fail it.
+    is_committed: bool,
     /// The batch being sent, and its first row that has not been.
     batch: Option<RecordBatch>,
     next_row: usize,
@@ -25,8 +25,8 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    pub fn new(stream: RowStream, form: RowForm, access: Access) -> Self {
-        Self { stream, form, access, batch: None, next_row: 0, exhausted: false }
+    pub fn new(stream: RowStream, form: RowForm, is_committed: bool) -> Self {
+        Self { stream, form, is_committed, batch: None, next_row: 0, exhausted: false }
     }
 
     /// Sends all the rows that are left, and returns the tag that counts them.
@@ -54,14 +54,14 @@ impl Cursor {
         limit: usize,
     ) -> Result<usize, Failure> {
         let fields = Arc::clone(self.stream.fields());
-        let check = self.access.interrupt_check();
         let mut sent = 0;
         while sent < limit && !self.exhausted {
             let Some(batch) = self.batch.as_ref().filter(|batch| self.next_row < batch.num_rows())
             else {
                 // Small batches that are ready at once would never fill the outbox or wait.
                 tokio::task::coop::consume_budget().await;
-                self.batch = wire.interrupt.race(check, self.stream.next()).await??;
+                let next = self.stream.next();
+                self.batch = if self.is_committed { next.await } else { wire.race(next).await? }?;
                 self.next_row = 0;
                 self.exhausted = self.batch.is_none();
                 continue;
@@ -72,7 +72,9 @@ impl Cursor {
                 encoder.encode(row, &mut wire.outbox)?;
                 if wire.outbox.is_full() {
                     wire.flush_if_full().await?;
-                    check(&wire.interrupt)?;
+                    if !self.is_committed {
+                        wire.interrupt.check()?;
+                    }
                 }
             }
             self.next_row += rows;

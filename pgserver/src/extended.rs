@@ -2,13 +2,13 @@
 //!
 //! `Parse` prepares a statement, `Bind` makes a portal of it with values for its parameters, and
 //! `Execute` runs the portal. A statement lives until it is closed. A portal lives until the end of
-//! its transaction, which here is always the next `Sync`. Of each there is also one without a name,
-//! which the next of its kind replaces.
+//! its transaction, or a rollback to a savepoint made before it. Of each there is also one without
+//! a name, which the next of its kind replaces.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use crescando_planner::{Command, Field, Prepared, Tag, parse};
+use crescando_planner::{Binding, Command, Field, Framing, Moment, Prepared, Tag, parse};
 use crescando_storage::{Error, Result, SqlState, Type, Value, Zone, decode_utf8};
 use pgwire::messages::data::ParameterDescription;
 use pgwire::messages::extendedquery::{
@@ -17,7 +17,7 @@ use pgwire::messages::extendedquery::{
 };
 use pgwire::messages::response::EmptyQueryResponse;
 
-use crate::connection::{Access, Connection};
+use crate::connection::{Answer, Connection};
 use crate::cursor::Cursor;
 use crate::encoder::{Format, Formats};
 use crate::inbox::violation;
@@ -30,21 +30,21 @@ const UNKNOWN_OID: u32 = 705;
 enum Statement {
     /// No SQL at all, with the parameters that were declared for it.
     Empty(Vec<Type>),
-    Prepared(Box<Prepared>, Access),
+    Prepared(Box<Prepared>),
 }
 
 impl Statement {
     fn parameters(&self) -> &[Type] {
         match self {
             Self::Empty(parameters) => parameters,
-            Self::Prepared(prepared, _) => prepared.parameters(),
+            Self::Prepared(prepared) => prepared.parameters(),
         }
     }
 
     fn fields(&self) -> Option<&Arc<[Field]>> {
         match self {
             Self::Empty(_) => None,
-            Self::Prepared(prepared, _) => prepared.fields(),
+            Self::Prepared(prepared) => prepared.fields(),
         }
     }
 }
@@ -52,8 +52,9 @@ impl Statement {
 struct Portal {
     statement: Arc<Statement>,
     formats: Formats,
+    made: Moment,
     /// Taken when the statement runs, which it does once.
-    parameters: Option<Vec<Value>>,
+    binding: Option<Binding>,
     cursor: Option<Cursor>,
 }
 
@@ -65,8 +66,12 @@ pub struct Objects {
 }
 
 impl Objects {
-    pub fn close_portals(&mut self) {
-        self.portals.clear();
+    pub fn close_portals_since(&mut self, moment: Moment) {
+        self.portals.retain(|_, portal| portal.made < moment);
+    }
+
+    pub fn close_unnamed_portal(&mut self) {
+        self.portals.remove("");
     }
 
     pub fn close_unnamed_statement(&mut self) {
@@ -113,11 +118,7 @@ impl Connection<'_> {
                 Statement::Empty(declared.into_iter().map(|ty| ty.unwrap_or(Type::Text)).collect())
             }
             Some(parsed) => {
-                let access = Access::of(&parsed);
-                Statement::Prepared(
-                    Box::new(self.session.prepare(parsed, &declared).await?),
-                    access,
-                )
+                Statement::Prepared(Box::new(self.session.prepare(parsed, &declared).await?))
             }
         };
         if self.objects.statements.contains_key(&name) {
@@ -128,7 +129,7 @@ impl Connection<'_> {
         Ok(self.wire.outbox.push(ParseComplete::new())?)
     }
 
-    pub fn bind(&mut self, message: Bind) -> Result<()> {
+    pub async fn bind(&mut self, message: Bind) -> Result<()> {
         let name = message.portal_name.unwrap_or_default();
         let statement_name = message.statement_name.unwrap_or_default();
         let statement = Arc::clone(self.objects.statement(&statement_name)?);
@@ -158,7 +159,7 @@ impl Connection<'_> {
             parameter(bytes.as_deref(), ty, formats.get(index), self.session.zone())
                 .map_err(|error| error.with_context(parameter_context(&name, index)))
         });
-        let parameters = Some(parameters.collect::<Result<_>>()?);
+        let parameters = parameters.collect::<Result<_>>()?;
 
         let codes = message.result_column_format_codes.len();
         let formats = match statement.fields().map(|fields| fields.len()) {
@@ -170,16 +171,29 @@ impl Connection<'_> {
             }
             Some(_) => Formats::new(message.result_column_format_codes)?,
         };
-        self.objects.portals.insert(name, Portal { statement, formats, parameters, cursor: None });
+        let binding = match &*statement {
+            Statement::Empty(_) => self.session.check_usable().map(|()| None)?,
+            Statement::Prepared(prepared) => Some(self.session.bind(prepared, parameters).await?),
+        };
+        let made = self.session.moment();
+        self.objects
+            .portals
+            .insert(name, Portal { statement, formats, made, binding, cursor: None });
         self.wire.outbox.push(BindComplete::new())
     }
 
     pub fn describe(&mut self, message: Describe) -> Result<()> {
         let name = message.name.unwrap_or_default();
         let outbox = &mut self.wire.outbox;
+        // As in PostgreSQL, a transaction that has failed describes only what gives no rows.
+        let check = |statement: &Statement| match statement.fields() {
+            Some(_) => self.session.check_usable(),
+            None => Ok(()),
+        };
         match message.target_type {
             TARGET_TYPE_BYTE_STATEMENT => {
                 let statement = self.objects.statement(&name)?;
+                check(statement)?;
                 outbox.push(ParameterDescription::new(
                     statement.parameters().iter().map(|ty| ty.oid()).collect(),
                 ))?;
@@ -187,6 +201,7 @@ impl Connection<'_> {
             }
             TARGET_TYPE_BYTE_PORTAL => {
                 let portal = self.objects.portals.get(&name).ok_or_else(|| no_portal(&name))?;
+                check(&portal.statement)?;
                 outbox.describe(portal.statement.fields(), &portal.formats)
             }
             other => Err(violation(format!("invalid DESCRIBE message subtype {other}"))),
@@ -197,33 +212,48 @@ impl Connection<'_> {
         self.wire.interrupt.begin_statement();
         self.wire.interrupt.check()?;
         let name = message.name.unwrap_or_default();
-        // A portal that fails is not put back: nothing can use it before `Sync` would close it.
         let mut portal = self.objects.portals.remove(&name).ok_or_else(|| no_portal(&name))?;
+        let limit = if message.max_rows > 0 { message.max_rows as usize } else { usize::MAX };
+        let result = self.run_portal(&name, &mut portal, limit).await;
+        self.objects.portals.insert(name, portal);
+        result
+    }
 
-        match (&*portal.statement, portal.parameters.take()) {
-            (Statement::Empty(_), _) => self.wire.outbox.push(EmptyQueryResponse::new())?,
-            (Statement::Prepared(prepared, access), Some(parameters)) => {
-                let execution = self.session.execute(prepared, parameters);
+    /// A portal that fails is left with neither a binding nor a cursor, and cannot be run again.
+    async fn run_portal(
+        &mut self,
+        name: &str,
+        portal: &mut Portal,
+        limit: usize,
+    ) -> Result<(), Failure> {
+        let Statement::Prepared(prepared) = &*portal.statement else {
+            return Ok(self.wire.outbox.push(EmptyQueryResponse::new())?);
+        };
+        self.session.check_may_run(prepared)?;
+        let is_last = self.wire.is_sync_next();
+        let mut cursor = match (portal.binding.take(), portal.cursor.take()) {
+            (Some(binding), _) => {
+                let framing = Framing { is_one_of_several: false, is_last };
+                let interruption = self.wire.interruption();
                 let response =
-                    self.wire.interrupt.race(access.interrupt_check(), execution).await??;
-                portal.cursor =
-                    self.respond(response, *access, Some(portal.formats.clone())).await?;
+                    self.session.execute(prepared, binding, framing, interruption).await?;
+                match self.respond(response, Some(portal.formats.clone())).await? {
+                    Answer::Done(tag) => return self.complete(tag, is_last).await,
+                    Answer::Copied(tag) => return self.complete(tag, false).await,
+                    Answer::Rows(cursor) => cursor,
+                }
             }
-            (Statement::Prepared(..), None) if portal.cursor.is_none() => {
+            (None, Some(cursor)) => cursor,
+            (None, None) => {
                 let message = format!("portal \"{name}\" cannot be run");
                 return Err(Error::new(SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE, message).into());
             }
-            (Statement::Prepared(..), None) => {}
+        };
+        match cursor.send_some(self.wire, self.session.zone(), limit).await? {
+            Some(tag) => self.complete(tag, is_last).await?,
+            None => self.wire.outbox.push(PortalSuspended::new())?,
         }
-
-        if let Some(cursor) = &mut portal.cursor {
-            let limit = if message.max_rows > 0 { message.max_rows as usize } else { usize::MAX };
-            match cursor.send_some(self.wire, self.session.zone(), limit).await? {
-                Some(tag) => self.wire.outbox.complete(tag)?,
-                None => self.wire.outbox.push(PortalSuspended::new())?,
-            }
-        }
-        self.objects.portals.insert(name, portal);
+        portal.cursor = Some(cursor);
         Ok(())
     }
 

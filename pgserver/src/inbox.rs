@@ -22,6 +22,9 @@ const HEADER_BYTES: usize = 5;
 const READ_BYTES: usize = 8 << 10;
 const BULK_READ_BYTES: usize = 256 << 10;
 
+/// The most that is read behind a statement while it runs.
+const READ_AHEAD_BYTES: usize = 1 << 20;
+
 pub enum Received {
     /// Any message but `CopyData`.
     Message(PgWireFrontendMessage),
@@ -63,6 +66,15 @@ impl Inbox {
             self.buffer.reserve(READ_BYTES);
         }
         &mut self.buffer
+    }
+
+    pub fn may_read_ahead(&self) -> bool {
+        self.buffer.len() < READ_AHEAD_BYTES
+    }
+
+    /// Only right after a whole message.
+    pub fn is_sync_next(&self) -> bool {
+        self.buffer.starts_with(b"S\0\0\0\x04")
     }
 
     /// The next message, or `None` if more must be read. An error is fatal.

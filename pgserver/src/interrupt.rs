@@ -1,8 +1,8 @@
 //! Reaches into a connection from outside, to cancel its statement or to end it.
 //!
 //! An interrupt is only a flag. The connection looks at it where stopping tells the truth: before a
-//! statement, during a read, and in a `COPY FROM` that has not begun to commit. A write that has
-//! started always runs to its end and reports its real outcome.
+//! statement, and during one for as long as it can be rolled back. A commit that has been sent to
+//! the log always runs to its end and reports its real outcome.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;

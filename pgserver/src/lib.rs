@@ -14,10 +14,10 @@
 //! about as much as a few system calls. And a read can be canceled while it streams.
 //!
 //! Nothing that a client sends is trusted: text must be UTF-8, and a message or a `COPY` line over
-//! its limit is refused before it is collected. A panic below this crate fails one statement.
+//! its limit is refused before it is collected. A panic below this crate fails one transaction.
 //!
-//! Left out: TLS and passwords, whose place is `startup`; transaction blocks; the function-call and
-//! replication sub-protocols.
+//! Left out: TLS and passwords, whose place is `startup`; the function-call and replication
+//! sub-protocols.
 
 mod connection;
 mod copy;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::BytesMut;
-use crescando_planner::{Field, Tag};
+use crescando_planner::{Field, Notice, Severity, Tag};
 use crescando_storage::{Error, Result, SqlState};
 use pgwire::messages::Message;
 use pgwire::messages::data::{FieldDescription, NoData, RowDescription};
@@ -96,8 +96,12 @@ impl Outbox {
         self.push(CommandComplete::new(tag.to_string()))
     }
 
-    pub fn notice(&mut self, notice: &Error) -> Result<()> {
-        self.push(NoticeResponse::new(report("NOTICE", notice)))
+    pub fn notice(&mut self, notice: &Notice) -> Result<()> {
+        let severity = match notice.severity {
+            Severity::Notice => "NOTICE",
+            Severity::Warning => "WARNING",
+        };
+        self.push(NoticeResponse::new(report(severity, &notice.report)))
     }
 
     pub fn error(&mut self, error: &Error) -> Result<()> {
@@ -121,6 +125,9 @@ fn report(severity: &str, error: &Error) -> Vec<(u8, String)> {
         (b'H', error.hint.as_deref()),
         (b'P', position.as_deref()),
         (b'W', error.context.as_deref()),
+        (b't', error.table.as_deref()),
+        (b'c', error.column.as_deref()),
+        (b'n', error.constraint.as_deref()),
     ];
     // A zero byte would end its field early, and the client would misread the rest.
     fields.into_iter().filter_map(|(code, text)| Some((code, text?.replace('\0', "\\0")))).collect()

@@ -12,7 +12,7 @@ use crate::interrupt::{Registration, Registry};
 use crate::startup;
 use crate::wire::{Failure, Wire};
 
-/// How long a shutdown waits for writes to finish and for clients to take their last messages.
+/// How long a shutdown waits for commits to finish and for clients to take their last messages.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
 
 /// The pause after a failed `accept`. The usual cause is a lack of file descriptors, which trying
@@ -21,7 +21,7 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 /// Serves the clients of `listener` until `shutdown` resolves, and returns once all are gone.
 ///
-/// On shutdown, reads and unfinished `COPY`s fail, while a write in progress completes and is
+/// On shutdown, open transactions are rolled back, while a commit in progress completes and is
 /// acknowledged. Every client is then told that the server is going (57P01).
 ///
 /// Statements are bound and evaluated on the caller's runtime, whose threads need stacks of

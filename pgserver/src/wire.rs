@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crescando_storage::Error;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -9,6 +10,10 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use crate::inbox::{Inbox, Received};
 use crate::interrupt::Interrupt;
 use crate::outbox::Outbox;
+
+/// How long a statement goes on once its client has closed the socket. A client may send its last
+/// statements and close at once, and those that take no waiting should still run.
+const CLOSED_CLIENT_GRACE: Duration = Duration::from_millis(250);
 
 /// Why the handling of a message stopped.
 pub enum Failure {
@@ -60,6 +65,37 @@ impl Wire {
             if self.interrupt.race(Interrupt::check_terminated, read).await?? == 0 {
                 return Err(Failure::Closed);
             }
+        }
+    }
+
+    /// Whether the next message has arrived, and is `Sync`.
+    pub fn is_sync_next(&self) -> bool {
+        self.inbox.is_sync_next()
+    }
+
+    /// Resolves once the running statement should stop: it is canceled, the server is shutting
+    /// down, or the client has gone. To see the last, it reads ahead while the inbox has room.
+    pub async fn interruption(&mut self) -> Failure {
+        let client_gone = async {
+            while self.inbox.may_read_ahead() {
+                match self.socket.read_buf(self.inbox.buffer()).await {
+                    Ok(0) => return tokio::time::sleep(CLOSED_CLIENT_GRACE).await,
+                    Ok(_) => {}
+                    Err(_) => return,
+                }
+            }
+            std::future::pending().await
+        };
+        self.interrupt.race(Interrupt::check, client_gone).await.err().unwrap_or(Failure::Closed)
+    }
+
+    /// Runs `work` to its end, or drops it at an [`Self::interruption`].
+    pub async fn race<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Failure> {
+        self.interrupt.check()?;
+        tokio::select! {
+            biased;
+            output = work => Ok(output),
+            failure = self.interruption() => Err(failure),
         }
     }
 

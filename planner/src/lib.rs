@@ -9,17 +9,22 @@
 //!   a scan, and runs on threads of its own under a memory pool.
 //!
 //! Both give Arrow batches. A write that is not one operation reads its rows on the general path
-//! and sends them in `pieces`, as `COPY FROM` does. A statement whose table or rows changed under
-//! it has had no effect, and is planned and run again without the client's knowledge.
+//! and sends them in `pieces`, as `COPY FROM` does. The session keeps the transaction around
+//! all this, and `dispatch` finds the module for each kind of statement.
 //!
-//! This crate knows nothing of the wire. It leaves out transactions of several statements, users
-//! and databases other than `postgres`, and `pg_catalog`.
+//! This crate knows nothing of the wire. It leaves out users other than `postgres`, and
+//! `pg_catalog`.
 
 mod copy;
 mod ddl;
 mod direct;
+mod dispatch;
 mod explain;
+mod fill;
 mod general;
+mod lock;
+mod objects;
+mod path;
 mod pieces;
 mod prepared;
 mod response;
@@ -36,8 +41,8 @@ pub use crescando_frontend::{CopyFormat, CopyHeader, CopyOptions, Field, Parsed,
 use crescando_storage::Result;
 use crescando_table::Database;
 pub use prepared::Prepared;
-pub use response::{Command, Response, RowStream, Tag};
-pub use session::Session;
+pub use response::{Command, Notice, Response, RowStream, Severity, Tag};
+pub use session::{Binding, Framing, Moment, Session, Status};
 
 /// What the general path may use.
 #[derive(Clone, Debug)]
@@ -62,12 +67,14 @@ impl Default for Options {
 pub struct Planner {
     database: Database,
     executor: Arc<general::Executor>,
+    connections: Arc<objects::Connections>,
 }
 
 impl Planner {
     /// Starts the general path's threads. They stop when the last clone and session is dropped.
     pub fn new(database: Database, options: Options) -> io::Result<Self> {
-        Ok(Self { database, executor: Arc::new(general::Executor::new(&options)?) })
+        let executor = Arc::new(general::Executor::new(&options)?);
+        Ok(Self { database, executor, connections: Arc::default() })
     }
 
     /// `parameters` are the other startup parameters: settings, and `options` as libpq sends it.

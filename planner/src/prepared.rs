@@ -4,23 +4,28 @@ use std::sync::Arc;
 
 use crescando_frontend::functions::Context;
 use crescando_frontend::{
-    Bindings, Bound, Columns, Direct, Field, Parsed, Query, Statement, Write, WriteKind, bind,
-    lower,
+    Bindings, Bound, Columns, Direct, Field, Namespace, Parsed, Query, SessionStatement, Statement,
+    Write, WriteKind, bind, lower,
 };
-use crescando_storage::{Error, Result, SqlState, Type, Value, Zone};
-use crescando_table::{Catalog, Snapshot};
+use crescando_storage::{Error, LockStrength, Result, SqlState, Type, Value};
+use crescando_table::{Catalog, Snapshot, Table};
 use parking_lot::Mutex;
 
-use crate::{Command, settings};
+use crate::Command;
+use crate::session::shown_fields;
 
 pub(crate) struct Plan {
-    pub catalog_version: u64,
+    /// It holds for as long as these two stay the same.
+    catalog_version: u64,
+    namespace: Namespace,
     pub statement: Statement,
     pub columns: Columns,
     pub parameters: Vec<Type>,
     /// Those of the rows that the statement gives, also by way of `COPY`.
     pub fields: Option<Arc<[Field]>>,
     pub notices: Vec<Error>,
+    /// The tables whose rows a locking clause, anywhere in the statement, locks.
+    pub locks: Vec<(Arc<Table>, LockStrength)>,
     /// The lowered form of [`Self::core`], if it has one.
     pub direct: Option<Direct>,
 }
@@ -31,30 +36,40 @@ impl Plan {
         parsed: &Parsed,
         catalog: &Catalog,
         declared: Option<&[Option<Type>]>,
-        zone: &Zone,
+        Context { namespace, zone, .. }: &Context,
     ) -> Result<Self> {
-        let Bound { statement, columns, parameters, fields, notices } =
-            bind(parsed, catalog, declared, zone)?;
-        let text = |name: &str| Field { name: name.into(), ty: Type::Text };
+        let Bound { statement, columns, parameters, fields, notices, locks } =
+            bind(parsed, catalog, namespace, declared, zone)?;
         let fields = match &statement {
-            Statement::Explain { .. } => Some([text("QUERY PLAN")].into()),
-            Statement::Show { name } => Some([text(settings::proper_name(name)?)].into()),
-            Statement::ShowAll => Some(["name", "setting", "description"].map(text).into()),
+            Statement::Explain { .. } => {
+                Some([Field { name: "QUERY PLAN".into(), ty: Type::Text }].into())
+            }
+            Statement::Session(SessionStatement::Show { name }) => Some(shown_fields(Some(name))?),
+            Statement::Session(SessionStatement::ShowAll) => Some(shown_fields(None)?),
             _ => fields.map(Arc::from),
         };
-        let catalog_version = catalog.version();
-        let mut plan =
-            Self { catalog_version, statement, columns, parameters, fields, notices, direct: None };
+        let mut plan = Self {
+            catalog_version: catalog.version(),
+            namespace: namespace.clone(),
+            statement,
+            columns,
+            parameters,
+            fields,
+            notices,
+            locks,
+            direct: None,
+        };
         if plan.query().is_some() {
             plan.direct = lower(plan.core(), &plan.columns);
         }
         Ok(plan)
     }
 
-    /// The statement, without any `EXPLAIN` or `COPY` around it.
+    /// The statement, without any `EXPLAIN`, `COPY` or `CREATE TABLE AS` around it.
     pub fn core(&self) -> &Statement {
         match &self.statement {
             Statement::Explain { statement: inner, .. }
+            | Statement::CreateTableAs { source: inner, .. }
             | Statement::CopyTo { source: inner, .. } => inner,
             statement => statement,
         }
@@ -83,13 +98,17 @@ impl Plan {
     }
 }
 
-/// All that one run of a plan reads.
+/// All that one run of a plan reads, and the step of the transaction that it is.
 #[derive(Clone)]
 pub(crate) struct Invocation {
     pub plan: Arc<Plan>,
+    pub statement: crescando_table::Statement,
+    /// The statement's, whose catalog the plan is for.
     pub snapshot: Snapshot,
     pub parameters: Vec<Value>,
     pub context: Arc<Context>,
+    /// Whether this is a write after which the transaction commits, with nothing to fail in between.
+    pub is_last: bool,
 }
 
 impl Invocation {
@@ -98,11 +117,12 @@ impl Invocation {
     }
 }
 
-/// A statement that is bound and lowered once, and again only when the catalog has changed.
+/// A statement that is bound and lowered once, and again only when its names may mean something else.
 pub struct Prepared {
     parsed: Parsed,
     parameters: Vec<Type>,
     fields: Option<Arc<[Field]>>,
+    is_query: bool,
     plan: Mutex<Arc<Plan>>,
 }
 
@@ -111,7 +131,8 @@ impl Prepared {
         let is_copy = matches!(plan.statement, Statement::CopyTo { .. });
         let (parameters, fields) =
             (plan.parameters.clone(), plan.fields.clone().filter(|_| !is_copy));
-        Self { parsed, parameters, fields, plan: Mutex::new(Arc::new(plan)) }
+        let is_query = matches!(plan.statement, Statement::Query(_));
+        Self { parsed, parameters, fields, is_query, plan: Mutex::new(Arc::new(plan)) }
     }
 
     pub fn parameters(&self) -> &[Type] {
@@ -123,17 +144,20 @@ impl Prepared {
         self.fields.as_ref()
     }
 
-    /// Whether giving up on the statement at any moment leaves everything as it was.
-    pub fn is_read_only(&self) -> bool {
-        self.parsed.is_read_only()
+    pub(crate) fn parsed(&self) -> &Parsed {
+        &self.parsed
     }
 
-    pub(crate) fn plan(&self, catalog: &Catalog, zone: &Zone) -> Result<Arc<Plan>> {
+    pub(crate) fn is_query(&self) -> bool {
+        self.is_query
+    }
+
+    pub(crate) fn plan(&self, catalog: &Catalog, context: &Context) -> Result<Arc<Plan>> {
         let mut plan = self.plan.lock();
-        if plan.catalog_version != catalog.version() {
+        if plan.catalog_version != catalog.version() || plan.namespace != context.namespace {
             // The client goes on sending the types that it was told, and expects the same back.
             let declared: Vec<_> = self.parameters.iter().copied().map(Some).collect();
-            let fresh = Plan::new(&self.parsed, catalog, Some(&declared), zone)?;
+            let fresh = Plan::new(&self.parsed, catalog, Some(&declared), context)?;
             if self.fields.is_some() && fresh.fields != self.fields {
                 return Err(Error::new(
                     SqlState::FEATURE_NOT_SUPPORTED,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow_array::{RecordBatch, StringArray};
 use crescando_frontend::{CopyOptions, Field};
-use crescando_storage::{Result, record_batch};
+use crescando_storage::{Error, Result, record_batch};
 use futures::TryStreamExt;
 use futures::stream::BoxStream;
 
@@ -20,6 +20,21 @@ pub enum Response {
     CopyOut(RowStream, Box<CopyOptions>),
     /// `DEALLOCATE`, of one name or of all. Whoever names prepared statements carries it out.
     Deallocate(Option<String>),
+    /// `DISCARD ALL`, of which only deallocating all is left to do.
+    DiscardAll,
+}
+
+/// A message beside a statement's result.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Notice {
+    pub severity: Severity,
+    pub report: Error,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Severity {
+    Notice,
+    Warning,
 }
 
 /// Names what a statement did.
@@ -63,7 +78,7 @@ impl fmt::Display for Tag {
 
 /// A result, produced as it is read. Dropping it cancels the work that is left.
 ///
-/// A write with `RETURNING` has committed before its stream is handed out.
+/// A write with `RETURNING` has made all its changes before its stream is handed out.
 pub struct RowStream {
     command: Command,
     fields: Arc<[Field]>,

@@ -2,7 +2,7 @@
 //!
 //! On the way in, `lines` finds the lines in pieces of any size, `fields` splits each, and `reader`
 //! makes typed rows of them; none of the three does I/O. The rows go to the planner, which writes
-//! them in bounded pieces while the next are parsed, and commits them together. So the first bad
+//! them in bounded pieces while the next are parsed, all in one transaction. So the first bad
 //! row fails the whole `COPY`, and memory does not grow with the input. On the way out, `writer`
 //! escapes what the row encoder writes.
 //!
@@ -23,11 +23,9 @@ pub use lines::MAX_COPY_LINE_BYTES;
 pub use reader::CopyReader;
 pub use writer::LineWriter;
 
-use crate::connection::Access;
 use crate::cursor::Cursor;
 use crate::encoder::RowForm;
 use crate::inbox::{Received, violation};
-use crate::interrupt::Interrupt;
 use crate::wire::{Failure, Wire};
 
 /// How much input is parsed before other connections get a turn: under a millisecond's worth.
@@ -78,8 +76,7 @@ pub async fn receive(wire: &mut Wire, mut sink: Box<CopyIn>, zone: &Zone) -> Res
             Received::Message(Frontend::CopyDone(_)) => {
                 reader.close();
                 load(&mut reader, &mut sink, wire).await?;
-                wire.interrupt.check()?;
-                return Ok(sink.finish().await?);
+                return Ok(wire.race(sink.finish()).await??);
             }
             Received::Message(Frontend::CopyFail(fail)) => {
                 let error = Error::new(
@@ -106,9 +103,9 @@ pub async fn receive(wire: &mut Wire, mut sink: Box<CopyIn>, zone: &Zone) -> Res
 /// Hands on the rows that are whole so far.
 async fn load(reader: &mut CopyReader, sink: &mut CopyIn, wire: &mut Wire) -> Result<(), Failure> {
     while let Some(row) = reader.next_row()? {
-        sink.push(row);
+        sink.push(row).map_err(|error| reader.locate_row(error))?;
         if sink.is_full() {
-            wire.interrupt.race(Interrupt::check, sink.flush()).await??;
+            wire.race(sink.flush()).await??;
         }
     }
     Ok(())
@@ -119,7 +116,7 @@ pub async fn send(
     wire: &mut Wire,
     stream: RowStream,
     options: &CopyOptions,
-    access: Access,
+    is_committed: bool,
     zone: &Zone,
 ) -> Result<Tag, Failure> {
     let fields = stream.fields();
@@ -132,7 +129,8 @@ pub async fn send(
     if options.header != CopyHeader::Absent {
         wire.outbox.push_row(b'd', |out| writer.header(out, fields))?;
     }
-    let tag = Cursor::new(stream, RowForm::CopyData(writer), access).send_all(wire, zone).await?;
+    let tag =
+        Cursor::new(stream, RowForm::CopyData(writer), is_committed).send_all(wire, zone).await?;
     wire.outbox.push(CopyDone::new())?;
     Ok(tag)
 }

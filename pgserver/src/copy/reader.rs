@@ -111,6 +111,12 @@ impl CopyReader {
         error.with_context(format!("COPY {}, line {}", self.table, self.lines.number()))
     }
 
+    /// Gives an error the context of the row that was taken last.
+    pub fn locate_row(&self, error: Error) -> Error {
+        let (number, line) = (self.lines.number(), String::from_utf8_lossy(self.lines.line()));
+        error.with_context(format!("COPY {}, line {number}: {}", self.table, quote(&line)))
+    }
+
     /// Passes the header, or returns false if it is not whole yet.
     fn read_header(&mut self) -> Result<bool> {
         // Data that ends before its header has an empty one.

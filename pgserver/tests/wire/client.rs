@@ -17,6 +17,8 @@ pub struct Client {
     socket: BufReader<TcpStream>,
     /// The body of `BackendKeyData`.
     pub key: Vec<u8>,
+    /// The table, column and constraint of the last error, each after its field's code.
+    pub named: Vec<String>,
 }
 
 impl Client {
@@ -25,7 +27,7 @@ impl Client {
         let socket = TcpStream::connect(address).unwrap();
         socket.set_nodelay(true).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        Self { socket: BufReader::new(socket), key: Vec::new() }
+        Self { socket: BufReader::new(socket), key: Vec::new(), named: Vec::new() }
     }
 
     pub fn connect(address: SocketAddr, database: &str) -> Self {
@@ -147,7 +149,10 @@ impl Client {
     /// The answers up to `ReadyForQuery` or the end of the connection.
     pub fn answers(&mut self) -> Vec<String> {
         let mut answers = vec![self.answer()];
-        while !matches!(answers.last().unwrap().as_str(), "Ready" | "Closed") {
+        while !matches!(
+            answers.last().unwrap().as_str(),
+            "Ready" | "Ready T" | "Ready E" | "Closed"
+        ) {
             answers.push(self.answer());
         }
         answers
@@ -161,6 +166,10 @@ impl Client {
         self.socket.read_exact(&mut body).unwrap();
         if tag == b'K' {
             self.key.clone_from(&body);
+        } else if tag == b'E' {
+            let fields = str::from_utf8(&body).unwrap().split('\0');
+            let named = fields.filter(|field| field.starts_with(['t', 'c', 'n']));
+            self.named = named.map(|field| format!("{}={}", &field[..1], &field[1..])).collect();
         }
         show(tag, &body)
     }
@@ -191,6 +200,7 @@ fn show(tag: u8, mut body: &[u8]) -> String {
             list(body.get_u32(), " ", || string(body))
         ),
         b'Z' if *body == b"I" => "Ready".to_owned(),
+        b'Z' => format!("Ready {}", char::from(body.get_u8())),
         b'1' => "Parsed".to_owned(),
         b'2' => "Bound".to_owned(),
         b'3' => "Released".to_owned(),

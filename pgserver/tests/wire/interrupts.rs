@@ -89,13 +89,17 @@ fn a_write_took_effect_exactly_if_it_was_acknowledged() {
     let server = Server::start();
     let mut client = server.connect();
     client.run("CREATE TABLE t (a integer)");
+    // The first two are one message of the log, and the last is three.
+    let writes = [
+        "INSERT INTO t VALUES (1), (2)",
+        "INSERT INTO t VALUES (1), (2) RETURNING a",
+        "INSERT INTO t VALUES (1); INSERT INTO t VALUES (2) RETURNING a",
+    ];
     let acknowledged = under_cancels(&server, &mut client, |client| {
-        let answers = (0..100).flat_map(|_| {
-            client.query("INSERT INTO t VALUES (1); INSERT INTO t VALUES (2) RETURNING a")
-        });
-        answers.filter(|answer| answer == "INSERT 0 1").count()
+        let answers = writes.iter().cycle().take(300).map(|sql| client.query(sql));
+        answers.filter(|answers| !answers.iter().any(|answer| answer == CANCELED)).count()
     });
-    assert_eq!(client.rows("SELECT count(*) FROM t"), [acknowledged.to_string()]);
+    assert_eq!(client.rows("SELECT count(*) FROM t"), [(2 * acknowledged).to_string()]);
 }
 
 #[test]
@@ -104,8 +108,14 @@ fn shutdown_tells_every_client() {
     let mut silent = Client::open(server.address);
     let (mut idle, mut copying) = (server.connect(), with_numbers(&server));
     assert_eq!(copying.send_query("COPY t FROM STDIN").answer(), "CopyIn 1");
+    let (mut holding, mut waiting) = (server.connect(), server.connect());
+    holding.run("BEGIN; DELETE FROM t");
+    waiting.run("BEGIN");
+    waiting.send_query("DELETE FROM t");
     server.shut_down();
-    for client in [&mut silent, &mut idle, &mut copying] {
+    // It may have got the rows as their holder was rolled back.
+    assert!(std::iter::repeat_with(|| waiting.answer()).take(3).any(|answer| answer == TERMINATED));
+    for client in [&mut silent, &mut idle, &mut copying, &mut holding] {
         assert_eq!(client.answers(), [TERMINATED, "Closed"]);
     }
 }

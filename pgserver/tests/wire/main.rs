@@ -17,4 +17,5 @@ mod malformed;
 mod server;
 mod simple;
 mod startup;
+mod transactions;
 mod types;

@@ -1,7 +1,9 @@
 //! A session on a database in memory, whose chunks are so small that every table has many.
 
-use crescando_planner::{Options, Planner, Response, Session, parse};
-use crescando_storage::{EngineOptions, Result, Type, Value, Zone};
+use std::future::pending;
+
+use crescando_planner::{Framing, Options, Planner, Response, Session, parse};
+use crescando_storage::{EngineOptions, Error, Result, Type, Value, Zone};
 use crescando_table::Database;
 
 pub async fn planner(options: Options) -> Planner {
@@ -41,12 +43,23 @@ impl Client {
         Self(planner.session("postgres", "postgres", &[]).unwrap())
     }
 
+    /// The caller must [`Self::end`] the statement.
     pub async fn start(&mut self, sql: &str) -> Result<Response> {
-        self.0.run(&parse(sql)?[0]).await
+        self.0.run(&parse(sql)?[0], Framing::ALONE, pending::<Error>()).await
+    }
+
+    /// Tells the session how its statement has ended, which outside a block ends the transaction.
+    pub async fn end<T>(&mut self, result: Result<T>) -> Result<T> {
+        match result {
+            Ok(_) => self.0.sync().await?,
+            Err(_) => self.0.fail(),
+        }
+        result
     }
 
     pub async fn try_run(&mut self, sql: &str) -> Result<Answer> {
-        Answer::read(self.start(sql).await?).await
+        let result = async { Answer::read(self.start(sql).await?).await }.await;
+        self.end(result).await
     }
 
     pub async fn run(&mut self, sql: &str) -> Answer {
@@ -69,7 +82,7 @@ impl Answer {
                 return Ok(Self { tag: tag.to_string(), types: Vec::new(), rows: Vec::new() });
             }
             Response::Rows(stream) | Response::CopyOut(stream, _) => stream,
-            Response::CopyIn(_) | Response::Deallocate(_) => {
+            Response::CopyIn(_) | Response::Deallocate(_) | Response::DiscardAll => {
                 panic!("the statement needs more of its client")
             }
         };

@@ -1,7 +1,9 @@
 //! Settings, notices and prepared statements.
 
-use crescando_planner::{Options, Prepared, parse};
-use crescando_storage::{Result, Type, Value};
+use std::future::pending;
+
+use crescando_planner::{Framing, Options, Prepared, parse};
+use crescando_storage::{Error, Result, Type, Value};
 
 use crate::client::{Answer, Client, planner};
 
@@ -9,12 +11,19 @@ fn startup(parameters: &[(&str, &str)]) -> Vec<(String, String)> {
     parameters.iter().map(|&(name, value)| (name.into(), value.into())).collect()
 }
 
-async fn prepare(client: &Client, sql: &str) -> Prepared {
-    client.0.prepare(parse(sql).unwrap().remove(0), &[]).await.unwrap()
+async fn prepare(client: &mut Client, sql: &str) -> Prepared {
+    let prepared = client.0.prepare(parse(sql).unwrap().remove(0), &[]).await;
+    client.end(prepared).await.unwrap()
 }
 
 async fn execute(client: &mut Client, prepared: &Prepared, parameter: i32) -> Result<Answer> {
-    Answer::read(client.0.execute(prepared, vec![Value::Int4(parameter)]).await?).await
+    let result = async {
+        let binding = client.0.bind(prepared, vec![Value::Int4(parameter)]).await?;
+        let response = client.0.execute(prepared, binding, Framing::ALONE, pending::<Error>());
+        Answer::read(response.await?).await
+    };
+    let result = result.await;
+    client.end(result).await
 }
 
 #[tokio::test]
@@ -65,7 +74,6 @@ async fn values_that_would_be_ignored_are_refused() {
         "extra_float_digits = 0",
         "DateStyle = German",
         "statement_timeout = 100",
-        "search_path = other",
         "app.user_id = 7",
         "standard_conforming_strings = off",
     ] {
@@ -83,7 +91,8 @@ async fn skipped_ddl_gives_a_notice() {
     client.run("CREATE TABLE IF NOT EXISTS t (b text)").await;
     assert_eq!(client.error("DROP TABLE t, u").await, "42P01");
     assert_eq!(client.run("DROP TABLE IF EXISTS t, u").await.tag, "DROP TABLE");
-    let notices: Vec<_> = client.0.take_notices().iter().map(|notice| notice.to_string()).collect();
+    let notices: Vec<_> =
+        client.0.take_notices().iter().map(|notice| notice.report.to_string()).collect();
     assert_eq!(
         notices,
         ["relation \"t\" already exists, skipping", "table \"u\" does not exist, skipping"]
@@ -98,8 +107,8 @@ async fn skipped_ddl_gives_a_notice() {
 async fn a_prepared_statement_follows_the_catalog() {
     let mut client = Client::new(&planner(Options::default()).await);
     client.run("CREATE TABLE t (a integer)").await;
-    let insert = prepare(&client, "INSERT INTO t (a) VALUES ($1)").await;
-    let select = prepare(&client, "SELECT * FROM t WHERE a > $1").await;
+    let insert = prepare(&mut client, "INSERT INTO t (a) VALUES ($1)").await;
+    let select = prepare(&mut client, "SELECT * FROM t WHERE a > $1").await;
     assert_eq!(select.parameters(), [Type::Int4]);
     execute(&mut client, &insert, 1).await.unwrap();
 
@@ -117,6 +126,20 @@ async fn a_prepared_statement_follows_the_catalog() {
         execute(&mut client, &select, 0).await.unwrap_err().message,
         "cached plan must not change result type"
     );
+}
+
+#[tokio::test]
+async fn a_prepared_statement_follows_the_search_path() {
+    let mut client = Client::new(&planner(Options::default()).await);
+    client.run("CREATE SCHEMA other").await;
+    client.run("CREATE TABLE other.t AS SELECT 2 AS a").await;
+    client.run("CREATE TABLE t AS SELECT 1 AS a").await;
+    let select = prepare(&mut client, "SELECT a FROM t WHERE a > $1").await;
+    client.run("BEGIN").await;
+    client.run("SET LOCAL search_path = other").await;
+    assert_eq!(execute(&mut client, &select, 0).await.unwrap().text(), "2");
+    client.run("COMMIT").await;
+    assert_eq!(execute(&mut client, &select, 0).await.unwrap().text(), "1");
 }
 
 #[tokio::test]

@@ -1,0 +1,330 @@
+//! One client's statements, and the transactions that they run in.
+//!
+//! Every statement runs in a transaction. Unless `BEGIN` has made it a block, it is *implicit*: it
+//! opens with the first statement and commits at [`Session::sync`], which is the end of a simple
+//! query or the protocol's `Sync`. A caller that knows a statement to be the last before then says
+//! so in its [`Framing`], and a small write is then one message of the log, commit included.
+//!
+//! `control` has the statements that open and end transactions, `open` what is kept of one, and
+//! `commands` the statements that concern only the session. All others are bound at a snapshot
+//! here, and go to `dispatch`.
+
+mod commands;
+mod control;
+mod open;
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+
+use crescando_frontend::functions::{Context, clock};
+use crescando_frontend::{Parsed, SessionStatement};
+use crescando_storage::{Error, Result, SqlState, Type, Value, Zone};
+use crescando_table::{Catalog, Isolation};
+
+pub(crate) use self::commands::shown_fields;
+pub use self::control::Status;
+pub use self::open::Moment;
+use self::open::Open;
+use crate::dispatch::{Company, Dispatch};
+use crate::objects::Attachment;
+use crate::prepared::{Invocation, Plan};
+use crate::settings::{SUPERUSER, Settings};
+use crate::{Notice, Planner, Prepared, Response, Severity};
+
+/// Dropping it rolls its transaction back.
+pub struct Session {
+    planner: Planner,
+    attachment: Attachment,
+    settings: Settings,
+    /// Kept from one statement to the next, so that none needs to allocate its own.
+    context: Arc<Context>,
+    notices: Vec<Notice>,
+    open: Option<Open>,
+    /// All that was begun at this moment or later has ended since [`Self::take_ended`].
+    ended: Option<Moment>,
+}
+
+/// Where a statement stands among those that the client sent together.
+#[derive(Clone, Copy, Debug)]
+pub struct Framing {
+    /// It is one of several in a simple query, which count as a transaction block in most ways.
+    pub is_one_of_several: bool,
+    /// [`Session::sync`] is sure to come next.
+    pub is_last: bool,
+}
+
+impl Framing {
+    pub const ALONE: Self = Self { is_one_of_several: false, is_last: true };
+}
+
+/// A prepared statement's parameters, ready for [`Session::execute`].
+pub struct Binding(Readiness);
+
+enum Readiness {
+    /// A query reads what was there when it was bound, whatever runs before it is fetched.
+    AtSnapshot(Invocation),
+    Unplanned(Vec<Value>),
+}
+
+/// Where a statement's plan comes from.
+#[derive(Clone, Copy)]
+enum Text<'a> {
+    Parsed(&'a Parsed),
+    Prepared(&'a Prepared),
+}
+
+impl Session {
+    pub(crate) fn new(
+        planner: Planner,
+        user: &str,
+        database: &str,
+        parameters: &[(String, String)],
+    ) -> Result<Self> {
+        if user != SUPERUSER {
+            return Err(Error::new(
+                SqlState::INVALID_AUTHORIZATION_SPECIFICATION,
+                format!("role \"{user}\" does not exist"),
+            )
+            .with_hint(format!("Connect as \"{SUPERUSER}\".")));
+        }
+        let attachment = Attachment::new(&planner.database, &planner.connections, user, database)?;
+        let settings = Settings::new(parameters, attachment.namespace())?;
+        let mut context = Context::new(Zone::UTC, user);
+        context.sequences = Some(attachment.sequences());
+        let (context, notices) = (Arc::new(context), Vec::new());
+        let mut session =
+            Self { planner, attachment, settings, context, notices, open: None, ended: None };
+        session.follow_settings();
+        Ok(session)
+    }
+
+    pub fn zone(&self) -> &Zone {
+        &self.settings.effects().zone
+    }
+
+    /// The settings that a client must be told of: all at first, then those that have changed.
+    pub fn take_reports(&mut self) -> Vec<(&'static str, String)> {
+        self.settings.take_reports()
+    }
+
+    /// The notices raised since the last call, which go before the statement's result or error.
+    pub fn take_notices(&mut self) -> Vec<Notice> {
+        std::mem::take(&mut self.notices)
+    }
+
+    /// Runs a statement that has no parameters, and keeps nothing of it.
+    ///
+    /// If `interrupt` resolves while the statement can still be undone, the statement fails with
+    /// what it gave. After any error, the caller must call [`Self::fail`].
+    pub async fn run<E: From<Error>>(
+        &mut self,
+        parsed: &Parsed,
+        framing: Framing,
+        interrupt: impl Future<Output = E>,
+    ) -> Result<Response, E> {
+        let binding = Binding(Readiness::Unplanned(Vec::new()));
+        self.carry_out(Text::Parsed(parsed), binding, framing, interrupt).await
+    }
+
+    /// The types of parameters that are not `declared` are inferred.
+    pub async fn prepare(&mut self, parsed: Parsed, declared: &[Option<Type>]) -> Result<Prepared> {
+        self.check_not_failed(&parsed)?;
+        let options = self.settings.effects().options;
+        let transaction = &self.open().transaction;
+        let catalog = match parsed.session_statement() {
+            Some(_) => transaction.catalog()?,
+            None => transaction.statement(options).snapshot().await?.catalog().clone(),
+        };
+        let plan = Plan::new(&parsed, &catalog, Some(declared), &self.context)?;
+        Ok(Prepared::new(parsed, plan))
+    }
+
+    /// The values must have the types of [`Prepared::parameters`]. The result is of use until the
+    /// present [`Self::moment`] has ended.
+    pub async fn bind(&mut self, prepared: &Prepared, parameters: Vec<Value>) -> Result<Binding> {
+        self.check_may_run(prepared)?;
+        let (given, needed) = (parameters.len(), prepared.parameters().len());
+        if given != needed {
+            let message = format!(
+                "{given} parameters were supplied, but the prepared statement requires {needed}"
+            );
+            return Err(Error::new(SqlState::PROTOCOL_VIOLATION, message));
+        }
+        self.open();
+        if !prepared.is_query() {
+            return Ok(Binding(Readiness::Unplanned(parameters)));
+        }
+        let invocation = self.invocation(Text::Prepared(prepared), parameters).await?;
+        // Locks belong to the savepoint under which they are taken, and may need a second attempt.
+        Ok(Binding(if invocation.plan.locks.is_empty() {
+            Readiness::AtSnapshot(invocation)
+        } else {
+            Readiness::Unplanned(invocation.parameters)
+        }))
+    }
+
+    /// As [`Self::run`], for the statement that `binding` was made of.
+    pub async fn execute<E: From<Error>>(
+        &mut self,
+        prepared: &Prepared,
+        binding: Binding,
+        framing: Framing,
+        interrupt: impl Future<Output = E>,
+    ) -> Result<Response, E> {
+        self.carry_out(Text::Prepared(prepared), binding, framing, interrupt).await
+    }
+
+    async fn carry_out<E: From<Error>>(
+        &mut self,
+        text: Text<'_>,
+        Binding(readiness): Binding,
+        framing: Framing,
+        interrupt: impl Future<Output = E>,
+    ) -> Result<Response, E> {
+        let parsed = match text {
+            Text::Parsed(parsed) => parsed,
+            Text::Prepared(prepared) => prepared.parsed(),
+        };
+        self.check_not_failed(parsed)?;
+        let open = self.open();
+        let (company, is_last) = (open.company(framing), framing.is_last && !open.is_block);
+        let (response, commits) = if let Some(statement) = parsed.session_statement() {
+            self.notify(Severity::Notice, parsed.notices().iter().cloned());
+            // Boxed, so that the future of a direct statement stays small.
+            (Box::pin(self.command(statement, company)).await?, false)
+        } else {
+            self.until_current(text, readiness, company, is_last, interrupt).await?
+        };
+        if let Some(open) = &mut self.open {
+            open.has_run = true;
+        }
+        if commits || (framing.is_last && matches!(response, Response::Done(_))) {
+            self.sync().await?;
+        }
+        Ok(response)
+    }
+
+    /// Plans and runs a statement. Under `READ COMMITTED` it does so again for as long as a table or
+    /// a row changes in between, which each time means that another transaction has succeeded.
+    ///
+    /// It also says whether the transaction must commit before the response is handed out.
+    async fn until_current<E: From<Error>>(
+        &mut self,
+        text: Text<'_>,
+        mut readiness: Readiness,
+        company: Company,
+        is_last: bool,
+        interrupt: impl Future<Output = E>,
+    ) -> Result<(Response, bool), E> {
+        let mut interrupt = pin!(interrupt);
+        let before = self.open().transaction.savepoint();
+        loop {
+            let mut invocation = match readiness {
+                Readiness::AtSnapshot(invocation) => invocation,
+                Readiness::Unplanned(parameters) => self.invocation(text, parameters).await?,
+            };
+            let Invocation { plan, statement, .. } = &invocation;
+            let may_retry = statement.isolation() == Isolation::ReadCommitted;
+            let commits = is_last && plan.write().is_some();
+            invocation.is_last = commits;
+
+            let mut notices = invocation.plan.notices.clone();
+            let mut dispatch = Dispatch {
+                planner: &self.planner,
+                attachment: &self.attachment,
+                invocation: &invocation,
+                notices: &mut notices,
+                allows_direct: self.settings.effects().direct,
+                company,
+                commits,
+            };
+            let result = {
+                let mut work = pin!(dispatch.run());
+                let unless_interrupted = poll_fn(|context| match work.as_mut().poll(context) {
+                    Poll::Ready(result) => Poll::Ready(Ok(result)),
+                    Poll::Pending if invocation.statement.is_committing() => Poll::Pending,
+                    Poll::Pending => interrupt.as_mut().poll(context).map(Err),
+                });
+                unless_interrupted.await?
+            };
+            let commits = dispatch.commits;
+            match result {
+                Err(error) if may_retry && error.state == SqlState::SERIALIZATION_FAILURE => {
+                    self.open().transaction.rollback_to(before);
+                    readiness = Readiness::Unplanned(invocation.parameters);
+                }
+                result => {
+                    for notice in notices {
+                        let is_warning = notice.state == SqlState::WARNING;
+                        let severity =
+                            if is_warning { Severity::Warning } else { Severity::Notice };
+                        self.notify(severity, [notice]);
+                    }
+                    return Ok((result?, commits));
+                }
+            }
+        }
+    }
+
+    /// Begins a statement: takes its snapshot, and finds its plan for that.
+    async fn invocation(&mut self, text: Text<'_>, parameters: Vec<Value>) -> Result<Invocation> {
+        let options = self.settings.effects().options;
+        let open = self.open();
+        let statement = open.transaction.statement(options);
+        let (now, read_only) = (open.started, open.modes.is_read_only);
+        let statement_start = if open.has_run { clock() } else { now };
+        let snapshot = statement.snapshot().await?;
+
+        let context = Arc::make_mut(&mut self.context);
+        (context.now, context.statement_start) = (now, statement_start);
+        context.read_only = read_only;
+        if !Arc::ptr_eq(&context.catalog, snapshot.catalog()) {
+            context.catalog = snapshot.catalog().clone();
+        }
+        let plan = text.plan(snapshot.catalog(), context)?;
+        let context = self.context.clone();
+        Ok(Invocation { plan, statement, snapshot, parameters, context, is_last: false })
+    }
+
+    /// As [`Self::check_usable`], unless the statement is one that rolls back.
+    pub fn check_may_run(&self, prepared: &Prepared) -> Result<()> {
+        self.check_not_failed(prepared.parsed())
+    }
+
+    fn check_not_failed(&self, parsed: &Parsed) -> Result<()> {
+        if parsed.session_statement().is_some_and(SessionStatement::ends_failure) {
+            return Ok(());
+        }
+        self.check_usable()
+    }
+
+    /// Must follow every change of the settings.
+    fn follow_settings(&mut self) {
+        let (context, effects) = (Arc::make_mut(&mut self.context), self.settings.effects());
+        context.zone = effects.zone.clone();
+        context.namespace = effects.namespace.clone();
+    }
+
+    fn notify(&mut self, severity: Severity, reports: impl IntoIterator<Item = Error>) {
+        if self.settings.effects().least_severity.is_some_and(|least| severity >= least) {
+            self.notices.extend(reports.into_iter().map(|report| Notice { severity, report }));
+        }
+    }
+}
+
+impl Text<'_> {
+    fn plan(self, catalog: &Catalog, context: &Context) -> Result<Arc<Plan>> {
+        match self {
+            Self::Parsed(parsed) => Plan::new(parsed, catalog, None, context).map(Arc::new),
+            Self::Prepared(prepared) => prepared.plan(catalog, context),
+        }
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.roll_back();
+    }
+}

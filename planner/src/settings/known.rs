@@ -1,0 +1,169 @@
+//! The settings that exist, and what each does.
+//!
+//! Some have no effect. They are known because clients ask for them or set them unasked, and take
+//! only the values under which PostgreSQL behaves as we do. Any other value is refused.
+
+use std::time::Duration;
+
+use crescando_frontend::{Namespace, TransactionMode};
+use crescando_storage::Zone;
+
+use super::parse::{
+    Refusal, application_name, boolean, client_encoding, date_style, extra_float_digits, level,
+    milliseconds, on_or_off, one_of, show_milliseconds,
+};
+use super::{Effects, Modes};
+use crate::Severity;
+
+pub(crate) const SUPERUSER: &str = "postgres";
+
+pub(super) struct Setting {
+    pub name: &'static str,
+    pub default: &'static str,
+    pub kind: Kind,
+    /// Whether the client is told its value at the start, and after each change.
+    pub reported: bool,
+    pub description: &'static str,
+}
+
+/// A value as `SHOW` gives it.
+type Shown = Result<String, Refusal>;
+
+#[derive(Clone, Copy)]
+pub(super) enum Kind {
+    ReadOnly,
+    /// The values honoured of a setting that PostgreSQL has more for.
+    OneOf(&'static [&'static str]),
+    AlwaysOn,
+    Parsed(fn(&str) -> Shown),
+    /// If it fails, it has changed nothing.
+    Applied(fn(&str, &mut Effects) -> Shown),
+    /// Another name for a mode of the open transaction.
+    Mode {
+        parse: fn(&str) -> Result<TransactionMode, Refusal>,
+        show: fn(Modes) -> &'static str,
+    },
+}
+
+const fn setting(
+    name: &'static str,
+    default: &'static str,
+    kind: Kind,
+    description: &'static str,
+) -> Setting {
+    Setting { name, default, kind, reported: false, description }
+}
+
+const fn reported(
+    name: &'static str,
+    default: &'static str,
+    kind: Kind,
+    description: &'static str,
+) -> Setting {
+    Setting { name, default, kind, reported: true, description }
+}
+
+const VERSION: &str = concat!("15.0 (Crescando ", env!("CARGO_PKG_VERSION"), ")");
+
+#[rustfmt::skip]
+pub(super) const SETTINGS: &[Setting] = &[
+    reported("application_name", "", Kind::Parsed(application_name), "The name that the client gives itself."),
+    setting("bytea_output", "hex", Kind::OneOf(&["hex"]), "How bytea is written as text."),
+    reported("client_encoding", "UTF8", Kind::Parsed(client_encoding), "The client's character encoding."),
+    setting("client_min_messages", "notice", Kind::Applied(min_messages), "The lowest level of message that is sent."),
+    setting("crescando.direct", "on", DIRECT, "Whether statements may take the direct path."),
+    reported("DateStyle", "ISO, MDY", Kind::Parsed(date_style), "How dates are written and read."),
+    setting("default_transaction_deferrable", "off", DEFAULT_DEFERRABLE, "Whether new transactions are DEFERRABLE."),
+    setting("default_transaction_isolation", "read committed", DEFAULT_LEVEL, "The isolation level of new transactions."),
+    reported("default_transaction_read_only", "off", DEFAULT_READ_ONLY, "Whether new transactions may not write."),
+    setting("enable_indexscan", "on", Kind::Applied(index_scan), "Whether reads may find their rows through an index."),
+    setting("extra_float_digits", "1", Kind::Parsed(extra_float_digits), "Above 0, floats are written exactly."),
+    setting("idle_in_transaction_session_timeout", "0", IDLE_TIMEOUT, "How long a transaction may be idle, or 0."),
+    reported("in_hot_standby", "off", Kind::ReadOnly, "Whether this server takes only reads."),
+    reported("integer_datetimes", "on", Kind::ReadOnly, "Whether binary times are integers."),
+    reported("IntervalStyle", "postgres", Kind::OneOf(&["postgres"]), "How intervals are written."),
+    reported("is_superuser", "on", Kind::ReadOnly, "Whether the user may do everything."),
+    setting("lc_collate", "C.UTF-8", Kind::ReadOnly, "How text is sorted."),
+    setting("lc_ctype", "C.UTF-8", Kind::ReadOnly, "How characters are classified."),
+    setting("lock_timeout", "0", LOCK_TIMEOUT, "How long a statement may wait for a lock, or 0."),
+    setting("max_identifier_length", "63", Kind::ReadOnly, "The most bytes in a name."),
+    setting("search_path", Namespace::DEFAULT_SEARCH_PATH, Kind::Applied(search_path), "The schemas in which tables are found."),
+    reported("server_encoding", "UTF8", Kind::ReadOnly, "The encoding of stored text."),
+    reported("server_version", VERSION, Kind::ReadOnly, "The PostgreSQL that this server answers as."),
+    setting("server_version_num", "150000", Kind::ReadOnly, "The server's version as an integer."),
+    reported("session_authorization", SUPERUSER, Kind::OneOf(&[SUPERUSER]), "The session's user."),
+    reported("standard_conforming_strings", "on", Kind::AlwaysOn, "Whether backslashes in '...' are plain."),
+    setting("statement_timeout", "0", Kind::OneOf(&["0"]), "How long a statement may run, or 0."),
+    setting("synchronous_commit", "on", Kind::AlwaysOn, "Whether a commit is answered only once it is logged."),
+    reported("TimeZone", "UTC", Kind::Applied(zone), "The time zone in which timestamps are written and read."),
+    setting("transaction_deferrable", "off", DEFERRABLE, "Whether this transaction is DEFERRABLE."),
+    setting("transaction_isolation", "read committed", LEVEL, "The isolation level of this transaction."),
+    setting("transaction_read_only", "off", READ_ONLY, "Whether this transaction may not write."),
+];
+
+const DIRECT: Kind = Kind::Applied(|given, effects| flag(given, &mut effects.direct));
+const DEFAULT_DEFERRABLE: Kind =
+    Kind::Applied(|given, effects| flag(given, &mut effects.default_modes.is_deferrable));
+const DEFAULT_READ_ONLY: Kind =
+    Kind::Applied(|given, effects| flag(given, &mut effects.default_modes.is_read_only));
+const DEFAULT_LEVEL: Kind = Kind::Applied(|given, effects| {
+    effects.default_modes.level = level(given)?;
+    Ok(effects.default_modes.level.name().into())
+});
+const IDLE_TIMEOUT: Kind =
+    Kind::Applied(|given, effects| timeout(given, &mut effects.idle_timeout));
+const LOCK_TIMEOUT: Kind =
+    Kind::Applied(|given, effects| timeout(given, &mut effects.options.lock_timeout));
+
+const DEFERRABLE: Kind = Kind::Mode {
+    parse: |given| boolean(given).map(TransactionMode::Deferrable),
+    show: |modes| on_or_off(modes.is_deferrable),
+};
+const LEVEL: Kind = Kind::Mode {
+    parse: |given| level(given).map(TransactionMode::Isolation),
+    show: |modes| modes.level.name(),
+};
+const READ_ONLY: Kind = Kind::Mode {
+    parse: |given| boolean(given).map(TransactionMode::ReadOnly),
+    show: |modes| on_or_off(modes.is_read_only),
+};
+
+fn flag(given: &str, effect: &mut bool) -> Shown {
+    *effect = boolean(given)?;
+    Ok(on_or_off(*effect).into())
+}
+
+fn timeout(given: &str, effect: &mut Option<Duration>) -> Shown {
+    let count = milliseconds(given)?;
+    *effect = (count > 0).then(|| Duration::from_millis(count));
+    Ok(show_milliseconds(count))
+}
+
+fn index_scan(given: &str, effects: &mut Effects) -> Shown {
+    effects.options.avoid_indexes = !boolean(given)?;
+    Ok(on_or_off(!effects.options.avoid_indexes).into())
+}
+
+fn min_messages(given: &str, effects: &mut Effects) -> Shown {
+    const LEVELS: &[&str] = &[
+        "debug5", "debug4", "debug3", "debug2", "debug1", "log", "info", "notice", "warning",
+        "error",
+    ];
+    let level = one_of(LEVELS, given)?;
+    effects.least_severity = match level {
+        "error" => None,
+        "warning" => Some(Severity::Warning),
+        _ => Some(Severity::Notice),
+    };
+    Ok(level.into())
+}
+
+fn search_path(given: &str, effects: &mut Effects) -> Shown {
+    effects.namespace.set_search_path(given).map_err(Refusal::Explained)?;
+    Ok(given.into())
+}
+
+fn zone(given: &str, effects: &mut Effects) -> Shown {
+    effects.zone = Zone::parse(given).map_err(|_| Refusal::Invalid(None))?;
+    Ok(effects.zone.name().to_string())
+}

@@ -1,0 +1,236 @@
+//! A session's settings.
+//!
+//! A whole set of values is shared, and copied only when one is changed. So a transaction or a
+//! savepoint saves them at no cost, and restores them when it rolls back. Two sets are kept: the one
+//! in force, and the one that will be after a commit, which lacks what `SET LOCAL` did.
+//!
+//! `known` lists the settings, and `parse` reads their values.
+
+mod known;
+mod parse;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crescando_frontend::{IsolationLevel, Namespace, TransactionMode};
+use crescando_storage::{Error, Result, SqlState, Zone};
+use crescando_table::StatementOptions;
+
+pub(crate) use self::known::SUPERUSER;
+use self::known::{Kind, SETTINGS, Setting};
+use self::parse::{Refusal, on_or_off};
+use crate::Severity;
+
+/// The characteristics of a transaction.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Modes {
+    pub level: IsolationLevel,
+    pub is_read_only: bool,
+    /// It is only shown. What it asks for always holds: a transaction that only reads is never
+    /// refused.
+    pub is_deferrable: bool,
+}
+
+impl Modes {
+    pub fn set(&mut self, mode: TransactionMode) {
+        match mode {
+            TransactionMode::Isolation(level) => self.level = level,
+            TransactionMode::ReadOnly(is_read_only) => self.is_read_only = is_read_only,
+            TransactionMode::Deferrable(is_deferrable) => self.is_deferrable = is_deferrable,
+        }
+    }
+}
+
+/// The settings that have an effect, in the form in which statements use them.
+#[derive(Clone)]
+pub(crate) struct Effects {
+    pub zone: Zone,
+    pub namespace: Namespace,
+    pub direct: bool,
+    pub default_modes: Modes,
+    pub options: StatementOptions,
+    pub idle_timeout: Option<Duration>,
+    /// `None` if the client wants only errors.
+    pub least_severity: Option<Severity>,
+}
+
+#[derive(Clone)]
+struct Values {
+    /// In the order of [`SETTINGS`].
+    shown: Vec<String>,
+    effects: Effects,
+}
+
+#[derive(Clone)]
+pub(crate) struct Saved {
+    current: Arc<Values>,
+    after_commit: Arc<Values>,
+}
+
+pub(crate) struct Settings {
+    values: Saved,
+    /// What `RESET` returns to.
+    initial: Arc<Values>,
+    /// What the client was last told.
+    reported: Option<Arc<Values>>,
+}
+
+impl Settings {
+    pub fn new(startup: &[(String, String)], namespace: Namespace) -> Result<Self> {
+        let effects = Effects {
+            zone: Zone::UTC,
+            namespace,
+            direct: true,
+            default_modes: Modes::default(),
+            options: StatementOptions::default(),
+            idle_timeout: None,
+            least_severity: Some(Severity::Notice),
+        };
+        let shown = SETTINGS.iter().map(|setting| setting.default.to_owned()).collect();
+        let mut values = Values { shown, effects };
+        for (_, options) in startup.iter().filter(|(name, _)| name == "options") {
+            for (name, value) in parse::command_line(options)? {
+                values.set(find_changeable(&name)?, &value)?;
+            }
+        }
+        for (name, value) in startup.iter().filter(|(name, _)| name != "options") {
+            values.set(find_changeable(name)?, value)?;
+        }
+        let initial = Arc::new(values);
+        let values = Saved { current: initial.clone(), after_commit: initial.clone() };
+        Ok(Self { values, initial, reported: None })
+    }
+
+    pub fn effects(&self) -> &Effects {
+        &self.values.current.effects
+    }
+
+    pub fn show(&self, name: &str, modes: Modes) -> Result<&str> {
+        Ok(self.shown(find(name)?, modes))
+    }
+
+    /// The name, value and description of each.
+    pub fn show_all(&self, modes: Modes) -> Vec<String> {
+        let row = |(index, setting): (usize, &Setting)| {
+            [setting.name, self.shown(index, modes), setting.description].map(str::to_owned)
+        };
+        SETTINGS.iter().enumerate().flat_map(row).collect()
+    }
+
+    fn shown(&self, index: usize, modes: Modes) -> &str {
+        match SETTINGS[index].kind {
+            Kind::Mode { show, .. } => show(modes),
+            _ => &self.values.current.shown[index],
+        }
+    }
+
+    pub fn take_reports(&mut self) -> Vec<(&'static str, String)> {
+        let current = &self.values.current;
+        if self.reported.as_ref().is_some_and(|reported| Arc::ptr_eq(reported, current)) {
+            return Vec::new();
+        }
+        let before = self.reported.replace(current.clone());
+        let is_news = |index: &usize| {
+            SETTINGS[*index].reported
+                && before
+                    .as_ref()
+                    .is_none_or(|before| before.shown[*index] != current.shown[*index])
+        };
+        let news = (0..SETTINGS.len()).filter(is_news);
+        news.map(|index| (SETTINGS[index].name, current.shown[index].clone())).collect()
+    }
+
+    /// `None` stands for the value that the session began with. A setting that stands for a mode of
+    /// the open transaction is only read, and the mode is for the caller to set.
+    pub fn set(
+        &mut self,
+        name: &str,
+        value: Option<&str>,
+        is_local: bool,
+    ) -> Result<Option<TransactionMode>> {
+        let index = find_changeable(name)?;
+        let given = value.unwrap_or(&self.initial.shown[index]);
+        if let Setting { name, kind: Kind::Mode { parse, .. }, .. } = SETTINGS[index] {
+            return parse(given).map(Some).map_err(|refusal| refusal.error(name, given));
+        }
+        Arc::make_mut(&mut self.values.current).set(index, given)?;
+        if !is_local {
+            Arc::make_mut(&mut self.values.after_commit).set(index, given)?;
+        }
+        Ok(None)
+    }
+
+    pub fn reset_all(&mut self) {
+        self.values = Saved { current: self.initial.clone(), after_commit: self.initial.clone() };
+    }
+
+    pub fn save(&self) -> Saved {
+        self.values.clone()
+    }
+
+    /// Says whether the values in force may have changed.
+    pub fn restore(&mut self, saved: Saved) -> bool {
+        !Arc::ptr_eq(&std::mem::replace(&mut self.values, saved).current, &self.values.current)
+    }
+
+    /// Follows a commit, and says whether the values in force may have changed.
+    pub fn drop_local_values(&mut self) -> bool {
+        let Saved { current, after_commit } = &mut self.values;
+        let may_differ = !Arc::ptr_eq(current, after_commit);
+        if may_differ {
+            *current = after_commit.clone();
+        }
+        may_differ
+    }
+}
+
+impl Values {
+    fn set(&mut self, index: usize, given: &str) -> Result<()> {
+        let Setting { name, kind, .. } = SETTINGS[index];
+        let shown = match kind {
+            Kind::ReadOnly => Err(Refusal::ReadOnly),
+            Kind::OneOf(allowed) => parse::one_of(allowed, given).map(str::to_owned),
+            Kind::AlwaysOn => match parse::boolean(given) {
+                Ok(false) => Err(Refusal::Unsupported("on".into())),
+                parsed => parsed.map(|value| on_or_off(value).into()),
+            },
+            Kind::Parsed(parse) => parse(given),
+            Kind::Applied(apply) => apply(given, &mut self.effects),
+            // Only at the start, where there is no transaction for it to apply to.
+            Kind::Mode { .. } => Err(Refusal::NeedsTransaction),
+        };
+        self.shown[index] = shown.map_err(|refusal| refusal.error(name, given))?;
+        Ok(())
+    }
+}
+
+/// The setting and the value that make a mode the default for new transactions.
+pub(crate) fn default_for(mode: TransactionMode) -> (&'static str, &'static str) {
+    match mode {
+        TransactionMode::Isolation(level) => ("default_transaction_isolation", level.name()),
+        TransactionMode::ReadOnly(value) => ("default_transaction_read_only", on_or_off(value)),
+        TransactionMode::Deferrable(value) => ("default_transaction_deferrable", on_or_off(value)),
+    }
+}
+
+/// The name in the case in which `SHOW` heads its column.
+pub(crate) fn proper_name(name: &str) -> Result<&'static str> {
+    Ok(SETTINGS[find(name)?].name)
+}
+
+fn find_changeable(name: &str) -> Result<usize> {
+    if name.split_once('.').is_some_and(|(prefix, _)| !prefix.eq_ignore_ascii_case("crescando")) {
+        return Err(Error::unsupported(format_args!("the custom parameter \"{name}\"")));
+    }
+    find(name)
+}
+
+fn find(name: &str) -> Result<usize> {
+    SETTINGS.iter().position(|setting| setting.name.eq_ignore_ascii_case(name)).ok_or_else(|| {
+        Error::new(
+            SqlState::UNDEFINED_OBJECT,
+            format!("unrecognized configuration parameter \"{name}\""),
+        )
+        .with_hint("SHOW ALL lists the parameters that Crescando has.")
+    })
+}
