@@ -7,6 +7,12 @@ pub const MAX_NAME_BYTES: usize = 63;
 
 pub const MAX_TABLE_COLUMNS: usize = 1600;
 
+/// The most columns of an index or a key, with those of `INCLUDE`, as in PostgreSQL.
+pub const MAX_INDEX_COLUMNS: usize = 32;
+
+/// The most indexes and checks of one table, together.
+pub const MAX_TABLE_PARTS: usize = 2000;
+
 /// The most entries in a select list, and the most keys, aggregates or window calls of one query.
 pub const MAX_TARGETS: usize = 1664;
 
@@ -46,4 +52,9 @@ pub(crate) fn too_deep() -> Error {
             "Expressions, joins, set operations and subqueries can nest {MAX_DEPTH} levels deep."
         ),
     )
+}
+
+pub(crate) fn too_many_parts() -> Error {
+    let message = format!("tables can have at most {MAX_TABLE_PARTS} indexes and checks");
+    Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, message)
 }

@@ -1,0 +1,200 @@
+//! Statements that change tables and indexes, as edits of the catalog and work on the rows.
+//!
+//! As in PostgreSQL, such a statement is checked when it runs and not when it is prepared. It works
+//! on a [`Draft`] of its table, so that all of an `ALTER TABLE`'s actions come to one edit of the
+//! table and at most one copy of its rows. A [`Redefinition`] says what to edit, how to make the new
+//! rows, and what they must then be checked for. The planner carries it out.
+//!
+//! Left out: `DROP TABLE`, which is one case of dropping any object.
+
+mod alter;
+mod column;
+mod constraint;
+mod draft;
+mod generated;
+mod relation;
+mod retype;
+
+use std::sync::Arc;
+
+use crescando_storage::{Error, Result, SqlState};
+use crescando_table::{Column, Edit, Oid, Table, TableIndex};
+
+use self::draft::Draft;
+use super::table::column_list;
+use super::{Binder, fail};
+use crate::functions::Context;
+use crate::limits::{MAX_TABLE_COLUMNS, MAX_TABLE_PARTS, too_many_parts};
+use crate::parse::ddl::{
+    Action, Alteration, ColumnAction, ColumnDefinition, CreateTableAs, Element, TableChange, Vacuum,
+};
+use crate::{Scalar, Statement};
+
+/// `CREATE TABLE`, `CREATE INDEX`, `DROP INDEX`, `ALTER TABLE`, `ALTER INDEX` or `TRUNCATE`.
+#[derive(Debug)]
+pub struct TableStatement(Arc<TableChange>);
+
+/// What a [`TableStatement`] comes to in one catalog.
+#[derive(Debug, Default)]
+pub struct Redefinition {
+    pub edits: Vec<Edit>,
+    /// To be done once the edits are made, when no other transaction can write the table.
+    pub rows: Option<RowWork>,
+}
+
+/// Expressions here read a table's columns by their indexes.
+#[derive(Debug)]
+pub struct RowWork {
+    /// The table as it was before the edits.
+    pub old: Arc<Table>,
+    /// If the edits leave the table empty, each new row as folded expressions over an old one.
+    pub copy: Option<Vec<Scalar>>,
+    /// Conditions that no new row may make false, each with the error if one does.
+    pub conditions: Vec<(Scalar, Error)>,
+    /// The unique indexes whose keys the rows may repeat.
+    pub keys: Vec<TableIndex>,
+}
+
+impl TableStatement {
+    pub fn tag(&self) -> &'static str {
+        match *self.0 {
+            TableChange::Create { .. } => "CREATE TABLE",
+            TableChange::CreateIndex { .. } => "CREATE INDEX",
+            TableChange::DropIndexes { .. } => "DROP INDEX",
+            TableChange::Alter { of_index: false, .. } => "ALTER TABLE",
+            TableChange::Alter { of_index: true, .. } => "ALTER INDEX",
+            TableChange::Truncate { .. } => "TRUNCATE TABLE",
+        }
+    }
+
+    /// Whether it says `CONCURRENTLY`, which a transaction block does not allow.
+    pub fn is_concurrent(&self) -> bool {
+        matches!(
+            *self.0,
+            TableChange::CreateIndex { concurrently: true, .. }
+                | TableChange::DropIndexes { concurrently: true, .. }
+        )
+    }
+
+    /// At least as many as the objects and constraints that it makes.
+    pub fn oids_needed(&self) -> usize {
+        let of_column = |column: &ColumnDefinition| {
+            column.constraints.len() + usize::from(column::has_sequence(column))
+        };
+        let of_element = |element: &Element| match element {
+            Element::Column(column) => of_column(column),
+            Element::Constraint(_) => 1,
+        };
+        let of_action = |action: &Action| match action {
+            Action::AddColumn { column, .. } => of_column(column),
+            Action::AddConstraint(_) | Action::AlterColumn(_, ColumnAction::AddIdentity(_)) => 1,
+            _ => 0,
+        };
+        match &*self.0 {
+            TableChange::Create { elements, .. } => {
+                // The table, and the temporary schema if that is yet to be made.
+                2 + elements.iter().map(of_element).sum::<usize>()
+            }
+            TableChange::CreateIndex { .. } => 1,
+            TableChange::Alter { alteration: Alteration::Actions(actions), .. } => {
+                actions.iter().map(of_action).sum()
+            }
+            _ => 0,
+        }
+    }
+
+    /// Checks the statement against the context's catalog. `oids` are [`Self::oids_needed`] new ones.
+    pub fn plan(
+        &self,
+        oids: Vec<Oid>,
+        context: &Context,
+        notices: &mut Vec<Error>,
+    ) -> Result<Redefinition> {
+        let binder = Binder::new(&context.catalog, &context.namespace, &context.zone);
+        let edits = match &*self.0 {
+            TableChange::Create { table, elements } => {
+                let name = binder.new_relation(&table.name, table.temporary)?;
+                if !name.is_free(&context.catalog, table.if_not_exists, notices)? {
+                    return Ok(Redefinition::default());
+                }
+                let mut draft = Draft::of_new(binder, name, oids, notices)?;
+                draft.add_elements(elements)?;
+                return draft.finish(context);
+            }
+            TableChange::CreateIndex { table, key, if_not_exists, .. } => {
+                let object = binder.relation(table)?;
+                let refusal = || format!("cannot create index on relation \"{}\"", object.name);
+                let table = relation::as_table(object, refusal)?;
+                let mut draft = Draft::of_existing(binder, object.parent, table, oids, notices);
+                if !draft.create_index(key, *if_not_exists)? {
+                    return Ok(Redefinition::default());
+                }
+                return draft.finish(context);
+            }
+            TableChange::Alter { name, if_exists, alteration, .. } => {
+                if *if_exists && binder.find_relation(name)?.is_err() {
+                    notices.push(relation::skipped(name)?);
+                    return Ok(Redefinition::default());
+                }
+                let object = binder.relation(name)?;
+                return alter::plan(binder, object, alteration, oids, context, notices);
+            }
+            TableChange::DropIndexes { names, if_exists, .. } => {
+                binder.drop_indexes(names, *if_exists, notices)?
+            }
+            TableChange::Truncate { names, restart_identity } => {
+                binder.truncate(names, *restart_identity)?
+            }
+        };
+        Ok(Redefinition { edits, rows: None })
+    }
+}
+
+pub(super) fn statement(change: &Arc<TableChange>) -> Result<Statement> {
+    let statement = TableStatement(change.clone());
+    // Each column may have a sequence.
+    if statement.oids_needed() > 2 + MAX_TABLE_PARTS + MAX_TABLE_COLUMNS {
+        return Err(too_many_parts());
+    }
+    Ok(Statement::ChangeTables(statement))
+}
+
+impl<'a> Binder<'a> {
+    pub(super) fn create_table_as(&mut self, syntax: &'a CreateTableAs) -> Result<Statement> {
+        let CreateTableAs { table, column_names, query, with_data } = syntax;
+        let block = self.query(query)?;
+        let (query, fields) = self.finish(block)?;
+        if column_names.len() > fields.len() {
+            return fail(SqlState::SYNTAX_ERROR, "too many column names were specified");
+        }
+        let mut shape = Table::new(Vec::new());
+        for (index, field) in fields.iter().enumerate() {
+            let name = column_names.get(index).map_or(field.name.as_str(), |name| &name.value);
+            column::push(&mut shape, Column::new(name, field.ty))?;
+        }
+        Ok(Statement::CreateTableAs {
+            name: self.new_relation(&table.name, table.temporary)?,
+            if_not_exists: table.if_not_exists,
+            columns: shape.columns,
+            source: Box::new(Statement::Query(query)),
+            with_data: *with_data,
+        })
+    }
+
+    pub(super) fn vacuum(&self, Vacuum { tables, only_analyze }: &Vacuum) -> Result<Statement> {
+        let (mut named, mut skipped) = (Vec::new(), Vec::new());
+        for (name, columns) in tables {
+            let object = self.relation(name)?;
+            match object.table() {
+                Some(table) => named.push(column_list(table, columns).map(|_| table.clone())?),
+                None => skipped.push(object.name.clone()),
+            }
+        }
+        if tables.is_empty() {
+            let schemas = self.catalog.children(self.namespace.database());
+            let relations = schemas.flat_map(|schema| self.catalog.children(schema.oid));
+            named.extend(relations.filter_map(|relation| relation.table().cloned()));
+        }
+        Ok(Statement::Vacuum { tables: named, skipped, only_analyze: *only_analyze })
+    }
+}
