@@ -6,11 +6,12 @@
 //! of old chunks and of the log that is covered.
 //!
 //! If writes outrun checkpoints, they wait once the backlog is [`FULL_FACTOR`] times the threshold.
-//! If checkpoints fail, nothing is removed; they are tried again, and a full log refuses writes.
+//! A checkpoint that fails removes its own files and no others. It is tried again, and a full log
+//! refuses writes. A disk that is short of space starts one early, since it frees the log.
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use openraft::Raft;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -19,11 +20,12 @@ use crate::delivery::{Captured, Delivery};
 use crate::directory::{Checkpoint, Directory};
 use crate::raft::{LogId, Progress, Types};
 use crate::router::Router;
-use crate::{Cut, Engine, Error};
+use crate::{Cut, Engine, Error, space};
 
 /// A small message can take a whole scan to replay, so their number starts a checkpoint too.
 const CHECKPOINT_MESSAGES: u64 = 50_000;
 const FULL_FACTOR: u64 = 4;
+/// The pause after a failure, on top of as long as the attempt took.
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 
 /// An amount of messages, counted from the checkpoint at which the node started.
@@ -50,6 +52,8 @@ struct Level {
     covered: Volume,
     /// Why the last checkpoint failed, if it did.
     failure: Option<String>,
+    /// Whether the next checkpoint is not to wait for the threshold.
+    is_hastened: bool,
 }
 
 impl Level {
@@ -57,6 +61,10 @@ impl Level {
     fn multiple(&self) -> u64 {
         let bytes = (self.applied.bytes - self.covered.bytes) / self.threshold_bytes.max(1);
         bytes.max((self.applied.messages - self.covered.messages) / CHECKPOINT_MESSAGES)
+    }
+
+    fn is_due(&self) -> bool {
+        self.multiple() > 0 || self.is_hastened && self.applied.messages > self.covered.messages
     }
 }
 
@@ -70,31 +78,41 @@ impl Backlog {
 
     pub fn applied(&self, volume: Volume) {
         self.0.send_if_modified(|level| {
-            let before = level.multiple();
+            let before = (level.multiple(), level.is_due());
             level.applied = volume;
-            level.multiple() != before
+            (level.multiple(), level.is_due()) != before
         });
+    }
+
+    /// Asks for a checkpoint as soon as there is anything for it to cover.
+    pub fn hasten(&self) {
+        self.0.send_if_modified(|level| !std::mem::replace(&mut level.is_hastened, true));
     }
 
     pub fn is_full(&self) -> bool {
         self.0.borrow().multiple() >= FULL_FACTOR
     }
 
-    /// Waits until the log has room, unless none is to be expected.
-    pub async fn room(&self) -> Result<(), Error> {
-        let has_room = |level: &Level| level.multiple() < FULL_FACTOR;
-        let mut receiver = self.0.subscribe();
-        let level = receiver.wait_for(|level| has_room(level) || level.failure.is_some()).await;
-        let level = level.expect("this holds a sender");
+    /// Waits until the log has room, or none is to be expected.
+    pub async fn settled(&self) {
+        let is_settled = |level: &Level| level.multiple() < FULL_FACTOR || level.failure.is_some();
+        drop(self.0.subscribe().wait_for(is_settled).await);
+    }
+
+    /// Fails if the log is full and checkpoints are failing.
+    pub fn check(&self) -> Result<(), Error> {
+        let level = self.0.borrow();
         match &level.failure {
-            Some(cause) if !has_room(&level) => Err(Error::LogFull { cause: cause.clone() }),
+            Some(cause) if level.multiple() >= FULL_FACTOR => {
+                Err(Error::LogFull { cause: cause.clone() })
+            }
             _ => Ok(()),
         }
     }
 }
 
-/// Asks for a checkpoint. The answer is the cause of its failure, if it fails.
-pub(crate) type Request = oneshot::Sender<Option<String>>;
+/// Asks for a checkpoint.
+pub(crate) type Request = oneshot::Sender<Result<(), Error>>;
 
 pub(crate) struct Checkpointer<E: Engine> {
     pub raft: Raft<Types, Router<E>>,
@@ -107,13 +125,13 @@ impl<E: Engine> Checkpointer<E> {
     /// Takes one checkpoint at a time. An error is one that stops the node.
     pub async fn run(self, mut requests: mpsc::Receiver<Request>) -> io::Result<()> {
         let mut levels = self.backlog.0.subscribe();
-        let mut has_failed = false;
+        let mut pause = None;
         loop {
             let due = async {
-                if has_failed {
-                    tokio::time::sleep(RETRY_DELAY).await;
+                if let Some(pause) = pause {
+                    tokio::time::sleep(pause).await;
                 }
-                drop(levels.wait_for(|level| level.multiple() > 0).await);
+                drop(levels.wait_for(Level::is_due).await);
             };
             let mut waiting = Vec::new();
             tokio::select! {
@@ -121,26 +139,32 @@ impl<E: Engine> Checkpointer<E> {
                 () = due => {}
             }
             waiting.extend(std::iter::from_fn(|| requests.try_recv().ok()));
-            let failure = self.checkpoint().await?;
-            has_failed = failure.is_some();
+            let start = Instant::now();
+            let result = self.checkpoint().await?;
+            pause = result.is_err().then(|| RETRY_DELAY + start.elapsed());
             for request in waiting {
-                let _ = request.send(failure.clone());
+                let _ = request.send(result.clone());
             }
         }
     }
 
-    async fn checkpoint(&self) -> io::Result<Option<String>> {
+    async fn checkpoint(&self) -> io::Result<Result<(), Error>> {
         let Captured { cut, progress, volume } = self.delivery.cut().await?;
         let (last, directory) = (progress.last_log_id, self.directory.clone());
         let task = move || directory.map_or(Ok(()), |directory| save(&directory, cut, progress));
         if let Err(error) = tokio::task::spawn_blocking(task).await? {
-            tracing::error!("could not write a checkpoint: {error}");
-            self.backlog.0.send_modify(|level| level.failure = Some(error.to_string()));
-            return Ok(Some(error.to_string()));
+            let (cause, lacks_space) = (error.to_string(), space::is_lacking(&error));
+            if self.backlog.0.borrow().failure.is_none() {
+                tracing::error!("could not write a checkpoint, and will keep trying: {cause}");
+            }
+            self.backlog.0.send_modify(|level| level.failure = Some(cause.clone()));
+            return Ok(Err(Error::CheckpointFailed { cause, lacks_space }));
         }
         self.purge(last.expect("a node that has started has entries")).await?;
-        self.backlog.0.send_modify(|level| (level.covered, level.failure) = (volume, None));
-        Ok(None)
+        self.backlog.0.send_modify(|level| {
+            (level.covered, level.failure, level.is_hastened) = (volume, None, false)
+        });
+        Ok(Ok(()))
     }
 
     /// Raft purges only what its own snapshot covers, so that is brought up to date first.
@@ -162,8 +186,14 @@ impl<E: Engine> Checkpointer<E> {
 
 fn save(directory: &Directory, cut: impl Cut, progress: Progress) -> io::Result<()> {
     let chunk_dir = directory.chunk_dir();
-    let manifest = Some(cut.write(&chunk_dir)?.into());
-    directory.store_checkpoint(&Checkpoint { progress, manifest })?;
+    let stage = |manifest: Vec<u8>| {
+        let (progress, manifest) = (progress.clone(), Some(manifest.into()));
+        directory.stage_checkpoint(&Checkpoint { progress, manifest })
+    };
+    // After a success, the purge that follows fills the spare file again.
+    let staged = directory.spare.lend(|| cut.write(&chunk_dir, stage));
+    staged.inspect_err(|_| drop(directory.spare.fill()))?;
+    directory.install_checkpoint()?;
     if let Err(error) = cut.remove_unused(&chunk_dir) {
         // The checkpoint stands, and the next one tries again.
         tracing::warn!("could not remove unused chunks: {error}");

@@ -13,7 +13,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use crate::checkpoint::{Backlog, Volume};
 use crate::raft::Progress;
 use crate::stop::{Stop, Worker};
-use crate::{Engine, Position};
+use crate::{Engine, Error, Position};
 
 /// An engine may decode and evaluate deeply nested messages by recursion. Pages that it does not
 /// touch cost nothing.
@@ -51,7 +51,7 @@ impl Budget {
 
 /// A submitter that waits for its message's outcome.
 pub(crate) struct Waiter<O> {
-    pub outcome: oneshot::Sender<O>,
+    pub outcome: oneshot::Sender<Result<O, Error>>,
     /// Its room among the submissions in flight.
     pub _room: Option<OwnedSemaphorePermit>,
 }
@@ -161,7 +161,7 @@ fn work<E: Engine>(
             backlog.applied(volume);
             for (outcome, waiter) in outcomes.into_iter().zip(waiters) {
                 // A submitter may have given up waiting.
-                let _ = waiter.map(|waiter| waiter.outcome.send(outcome));
+                let _ = waiter.map(|waiter| waiter.outcome.send(Ok(outcome)));
             }
         }
         match next {

@@ -8,6 +8,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use crate::file::{self, DirectoryId, Framed, IDENTITY, at};
 use crate::log;
 use crate::raft::Progress;
+use crate::space::Spare;
 
 /// The directory's id is in the frame.
 #[derive(Serialize, Deserialize)]
@@ -38,13 +40,14 @@ impl Framed for Checkpoint {
 pub(crate) struct Directory {
     path: PathBuf,
     pub id: DirectoryId,
+    pub spare: Arc<Spare>,
     /// The directory itself is locked, so that refusing it leaves no lock file behind. The system
     /// releases the lock when the process ends, however it ends.
     _lock: File,
 }
 
 impl Directory {
-    pub fn open(path: &Path) -> io::Result<Self> {
+    pub fn open(path: &Path, spare_bytes: u64) -> io::Result<Self> {
         let path = std::path::absolute(path).map_err(at(path))?;
         let new = path.ancestors().take_while(|ancestor| !ancestor.exists()).count();
         fs::create_dir_all(&path).map_err(at(&path))?;
@@ -59,13 +62,14 @@ impl Directory {
             TryLockError::Error(error) => at(&path)(error),
         })?;
 
+        let spare = Arc::new(Spare::new(path.join("spare"), spare_bytes));
         let identity = path.join(IDENTITY);
         let files = file::list(&path)?;
         if files.contains(&identity) {
             let (id, Identity) = Identity::load_any(&identity)?;
             // A process that was killed may have left a rename that a power loss would still undo.
             file::sync_directory(&path)?;
-            return Ok(Self { path, id, _lock: lock });
+            return Ok(Self { path, id, spare, _lock: lock });
         }
         // The root of a file system is empty in all but this name.
         let is_empty = files.iter().all(|file| file.ends_with("lost+found"));
@@ -79,7 +83,7 @@ impl Directory {
                 ),
             ));
         }
-        let directory = Self { path, id: DirectoryId(rand::random()), _lock: lock };
+        let directory = Self { path, id: DirectoryId(rand::random()), spare, _lock: lock };
         directory.create(&identity)?;
         Ok(directory)
     }
@@ -91,7 +95,7 @@ impl Directory {
             fs::create_dir_all(&path).map_err(at(&path))?;
         }
         log::create(&self.log_dir(), self.id)?;
-        self.store_checkpoint(&Checkpoint::default())?;
+        Checkpoint::default().store(&self.checkpoint_file(), self.id)?;
         file::install(identity)
     }
 
@@ -111,7 +115,12 @@ impl Directory {
         Checkpoint::load(&self.checkpoint_file(), self.id)
     }
 
-    pub fn store_checkpoint(&self, checkpoint: &Checkpoint) -> io::Result<()> {
-        checkpoint.store(&self.checkpoint_file(), self.id)
+    /// Writes a checkpoint file that is not yet in place.
+    pub fn stage_checkpoint(&self, checkpoint: &Checkpoint) -> io::Result<()> {
+        file::stage(&self.checkpoint_file(), &checkpoint.frame(self.id), 0).map(drop)
+    }
+
+    pub fn install_checkpoint(&self) -> io::Result<()> {
+        file::install(&self.checkpoint_file())
     }
 }

@@ -24,9 +24,14 @@ pub trait Engine: Sized + Send + 'static {
 
 /// An engine's state at one position, to be saved while the engine goes on.
 pub trait Cut: Send + 'static {
-    /// Makes the bulk of the state durable in `chunk_dir`, and returns a manifest from which it can
-    /// be restored. The files of the last checkpoint must stay as they are.
-    fn write(&self, chunk_dir: &Path) -> io::Result<Vec<u8>>;
+    /// Makes the bulk of the state durable in `chunk_dir`, and hands `stage` a manifest from which it
+    /// can be restored. The files of the last checkpoint must stay as they are. If this or `stage`
+    /// fails, it removes the files that it made, and may be called again.
+    fn write(
+        &self,
+        chunk_dir: &Path,
+        stage: impl FnOnce(Vec<u8>) -> io::Result<()>,
+    ) -> io::Result<()>;
 
     /// Removes the files that this cut does not need, now that its manifest is durable.
     fn remove_unused(&self, chunk_dir: &Path) -> io::Result<()>;

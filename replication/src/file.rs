@@ -19,6 +19,8 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::space;
+
 const FORMAT_VERSION: u32 = 1;
 
 /// The extension of a file that is not yet in place. It is never read.
@@ -112,17 +114,25 @@ pub(crate) fn staged(path: &Path) -> PathBuf {
     path.with_added_extension(TEMPORARY)
 }
 
-/// Durably writes the file that [`install`] will move to `path`, with zeros up to `min_length`.
+/// Durably writes the file that [`install`] will move to `path`, with allocated zeros up to
+/// `min_length`. If it fails, it leaves nothing, and may be tried again.
 pub(crate) fn stage(path: &Path, bytes: &[u8], min_length: u64) -> io::Result<File> {
-    let path = staged(path);
+    let staged = staged(path);
     let write = || {
-        let mut file = File::create(&path)?;
+        let mut file = File::create(&staged)?;
+        if min_length > 0 {
+            space::allocate(&file, min_length)?;
+        }
         file.write_all(bytes)?;
-        file.set_len(min_length.max(bytes.len() as u64))?;
         file.sync_all()?;
         Ok(file)
     };
-    write().map_err(at(&path))
+    write().map_err(at(&staged)).inspect_err(|_| unstage(path))
+}
+
+/// Gives up a staged file. One that cannot be removed is overwritten by the next.
+pub(crate) fn unstage(path: &Path) {
+    let _ = fs::remove_file(staged(path));
 }
 
 pub(crate) fn install(path: &Path) -> io::Result<()> {

@@ -18,8 +18,12 @@
 //! log is dropped only as far as one covers it. Recovery restores the checkpoint and replays the
 //! rest. With no data directory the same code runs, and skips the files.
 //!
+//! A full disk refuses messages before they are ordered (`admission`), for as long as it is full. A
+//! write or sync of the log that fails ends all ordering. The engine outlives both.
+//!
 //! This crate leaves out a network, and so a second node.
 
+mod admission;
 mod checkpoint;
 mod delivery;
 mod directory;
@@ -31,8 +35,10 @@ mod node;
 mod raft;
 mod router;
 mod sequencer;
+mod space;
 mod stop;
 
+pub use admission::Priority;
 pub use engine::{Cut, Engine, Position, Saved};
 pub use error::Error;
 pub use node::{MAX_MESSAGE_BYTES, Node, Options};

@@ -9,9 +9,9 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
 
 use crate::checkpoint::{self, Backlog};
 use crate::delivery::{Budget, Waiter};
-use crate::sequencer::Sequencer;
+use crate::sequencer::{Queued, Sequencer};
 use crate::stop::{Stop, Worker};
-use crate::{Engine, Error, Saved};
+use crate::{Engine, Error, Priority, Saved};
 
 /// The largest message that a node orders.
 pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
@@ -34,12 +34,13 @@ pub struct Options {
 ///
 /// Dropping it stops it with no checkpoint, and blocks until its threads have ended.
 pub struct Node<E: Engine> {
-    /// Bounded by `in_flight`, but for urgent submissions.
-    submissions: mpsc::UnboundedSender<(Bytes, Waiter<E::Outcome>)>,
+    /// Bounded by `in_flight`, but for [`Node::submit_now`].
+    submissions: mpsc::UnboundedSender<Queued<E::Outcome>>,
     in_flight: Budget,
     checkpoints: mpsc::Sender<checkpoint::Request>,
     backlog: Backlog,
     stop: Stop,
+    log_failure: Stop,
     /// Closed once the threads have ended and the directory is unlocked.
     running: watch::Receiver<()>,
     _thread: Worker,
@@ -61,11 +62,13 @@ impl<E: Engine> Node<E> {
         let (stop, backlog) = (Stop::default(), Backlog::new(options.checkpoint_log_bytes));
         let (submissions, submitted) = mpsc::unbounded_channel();
         let (checkpoints, requested) = mpsc::channel(MAX_CHECKPOINT_REQUESTS);
+        let log_failure = Stop::default();
         let sequencer = Sequencer {
             submissions: submitted,
             checkpoints: requested,
             backlog: backlog.clone(),
             stop: stop.clone(),
+            log_failure: log_failure.clone(),
         };
         let (ready, recovered) = oneshot::channel();
         let (alive, running) = watch::channel(());
@@ -75,8 +78,16 @@ impl<E: Engine> Node<E> {
                 sequencer.run(options, open, ready)
             })?;
         let in_flight = Budget::new();
-        let node =
-            Self { submissions, in_flight, checkpoints, backlog, stop, running, _thread: thread };
+        let node = Self {
+            submissions,
+            in_flight,
+            checkpoints,
+            backlog,
+            stop,
+            log_failure,
+            running,
+            _thread: thread,
+        };
         match recovered.await {
             Ok(()) => Ok(node),
             Err(_) => Err(io::Error::other(node.stopped().await)),
@@ -90,43 +101,59 @@ impl<E: Engine> Node<E> {
     /// submitted later.
     pub async fn submit(&self, message: Bytes) -> Result<E::Outcome, Error> {
         check_size(&message)?;
-        let room = self.in_flight.reserve(Budget::cost(&message)).await.ok_or(Error::Stopped)?;
-        if self.backlog.is_full() {
-            tokio::select! {
-                result = self.backlog.room() => result?,
-                _ = self.stop.cause() => return Err(Error::Stopped),
+        let room = async {
+            let room = self.in_flight.reserve(Budget::cost(&message)).await;
+            if room.is_some() && self.backlog.is_full() {
+                self.backlog.settled().await;
             }
-        }
-        self.enqueue(message, Some(room)).await
+            room.ok_or(Error::Stopped)
+        };
+        let room = tokio::select! {
+            biased;
+            room = room => room?,
+            error = self.halted() => return Err(error),
+        };
+        self.enqueue(message, Priority::Ordinary, Some(room)).await
     }
 
     /// As [`submit`](Self::submit), but the message is queued before this returns, past all
-    /// back-pressure. It is for small messages that free resources, and the caller bounds their
-    /// number. The future may be dropped unpolled.
-    pub fn submit_urgent(
+    /// back-pressure. The caller bounds the number of such messages. The future may be dropped
+    /// unpolled, and holds up nobody if it is not polled.
+    pub fn submit_now(
         &self,
         message: Bytes,
+        priority: Priority,
     ) -> impl Future<Output = Result<E::Outcome, Error>> + use<E> {
-        let queued = check_size(&message).map(|()| self.enqueue(message, None));
+        let queued = check_size(&message).map(|()| self.enqueue(message, priority, None));
         async { queued?.await }
     }
 
     fn enqueue(
         &self,
         message: Bytes,
+        priority: Priority,
         room: Option<OwnedSemaphorePermit>,
     ) -> impl Future<Output = Result<E::Outcome, Error>> + use<E> {
         let (outcome, receipt) = oneshot::channel();
-        let is_queued = self.submissions.send((message, Waiter { outcome, _room: room })).is_ok();
-        let stopped = self.stopped();
+        let waiter = Waiter { outcome, _room: room };
+        let queue = || {
+            if let Some(cause) = self.log_failure.given() {
+                return Err(Error::LogFailed { cause });
+            }
+            if priority == Priority::Ordinary {
+                self.backlog.check()?;
+            }
+            Ok(self.submissions.send(Queued { message, priority, waiter }).is_ok())
+        };
+        let (is_queued, halted) = (queue(), self.halt());
         async move {
-            if !is_queued {
-                return Err(Error::Stopped);
+            if !is_queued? {
+                return Err(halted.await.0);
             }
             tokio::select! {
                 biased;
-                Ok(outcome) = receipt => Ok(outcome),
-                cause = stopped => Err(Error::OutcomeUnknown { cause }),
+                Ok(outcome) = receipt => outcome,
+                (_, cause) = halted => Err(Error::OutcomeUnknown { cause }),
             }
         }
     }
@@ -134,18 +161,45 @@ impl<E: Engine> Node<E> {
     /// Returns once a checkpoint covers every message acknowledged so far.
     pub async fn checkpoint(&self) -> Result<(), Error> {
         let (request, answer) = oneshot::channel();
-        self.checkpoints.send(request).await.map_err(|_| Error::Stopped)?;
-        let failure = answer.await.map_err(|_| Error::Stopped)?;
-        failure.map_or(Ok(()), |cause| Err(Error::CheckpointFailed { cause }))
+        let answer = async {
+            self.checkpoints.send(request).await.ok()?;
+            answer.await.ok()
+        };
+        tokio::select! {
+            biased;
+            Some(result) = answer => result,
+            error = self.halted() => Err(error),
+        }
     }
 
     /// Finishes the submissions under way, refuses others, takes a checkpoint and stops.
     pub async fn shutdown(&self) -> Result<(), Error> {
-        self.in_flight.close().await;
+        tokio::select! {
+            () = self.in_flight.close() => {}
+            _ = self.halted() => {}
+        }
         let result = self.checkpoint().await;
         self.stop.signal("the node was shut down");
         self.stopped().await;
         result
+    }
+
+    /// Resolves once the node orders nothing more, with the error that a submission then gets. If
+    /// that is [`Error::LogFailed`], the engine lives on until the node is stopped.
+    pub async fn halted(&self) -> Error {
+        self.halt().await.0
+    }
+
+    /// As [`Self::halted`], with the cause.
+    fn halt(&self) -> impl Future<Output = (Error, String)> + use<E> {
+        let (log_failure, stopped) = (self.log_failure.clone(), self.stopped());
+        async move {
+            tokio::select! {
+                biased;
+                cause = log_failure.cause() => (Error::LogFailed { cause: cause.clone() }, cause),
+                cause = stopped => (Error::Stopped, cause),
+            }
+        }
     }
 
     /// Resolves, with the cause, once the node has stopped and released its directory.

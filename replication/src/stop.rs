@@ -1,4 +1,4 @@
-//! The signal that stops a node. Any of its threads can give it, and the first cause is kept.
+//! The signal that stops a node, or its log. Any thread can give it, and the first cause is kept.
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -16,6 +16,11 @@ impl Stop {
         });
     }
 
+    /// The cause, if the signal has been given.
+    pub fn given(&self) -> Option<String> {
+        self.0.borrow().clone()
+    }
+
     /// Waits for the signal.
     pub async fn cause(&self) -> String {
         let mut receiver = self.0.subscribe();
@@ -23,7 +28,7 @@ impl Stop {
         cause.clone().unwrap_or_default()
     }
 
-    /// Starts a thread whose error or panic stops the node.
+    /// Starts a thread whose error or panic gives the signal.
     pub fn spawn(
         &self,
         thread: Builder,

@@ -8,7 +8,9 @@ use std::time::Duration;
 use std::{fs, io};
 
 use bytes::Bytes;
-use crescando_replication::{Cut, Engine, Error, MAX_MESSAGE_BYTES, Node, Options, Position};
+use crescando_replication::{
+    Cut, Engine, Error, MAX_MESSAGE_BYTES, Node, Options, Position, Priority,
+};
 use futures::future::join_all;
 use parking_lot::Mutex;
 
@@ -46,14 +48,14 @@ impl Engine for Recorder {
 struct Recording(Vec<Bytes>, Arc<Probe>);
 
 impl Cut for Recording {
-    fn write(&self, _: &Path) -> io::Result<Vec<u8>> {
+    fn write(&self, _: &Path, stage: impl FnOnce(Vec<u8>) -> io::Result<()>) -> io::Result<()> {
         while self.1.holds_checkpoints.load(Ordering::SeqCst) {
             std::thread::sleep(Duration::from_millis(1));
         }
         if self.1.fails_checkpoints.load(Ordering::SeqCst) {
             return Err(io::Error::other("no space"));
         }
-        Ok(postcard::to_stdvec(&self.0).unwrap())
+        stage(postcard::to_stdvec(&self.0).unwrap())
     }
 
     fn remove_unused(&self, _: &Path) -> io::Result<()> {
@@ -88,8 +90,10 @@ fn messages(count: usize) -> Vec<Bytes> {
     (0..count).map(message).collect()
 }
 
+/// All files that are ever read.
 fn contents(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
+    let paths = paths.filter(|path| !path.ends_with("spare"));
     let read = |path: PathBuf| match path.is_dir() {
         true => contents(&path),
         false => BTreeMap::from([(path.clone(), fs::read(path).unwrap())]),
@@ -154,13 +158,13 @@ async fn a_clean_shutdown_leaves_nothing_to_replay() {
 async fn the_log_stays_bounded() {
     let dir = tempfile::tempdir().unwrap();
     let (node, _) = start(dir.path(), 32 << 10).await;
-    for round in 0..100 {
+    for round in 0..200 {
         for outcome in join_all((0..20).map(|n| node.submit(message(round * 20 + n)))).await {
             outcome.unwrap();
         }
         let files = fs::read_dir(dir.path().join("log")).unwrap();
         let bytes: u64 = files.flat_map(|file| file.unwrap().metadata()).map(|m| m.len()).sum();
-        assert!(bytes < 300 << 10, "{bytes} bytes of log");
+        assert!(bytes < 800 << 10, "{bytes} bytes of log");
     }
 }
 
@@ -174,7 +178,7 @@ async fn writes_go_on_during_a_checkpoint_until_the_log_is_full_and_then_wait() 
     }
     let mut waiting = std::pin::pin!(node.submit(message(41)));
     let is_waiting = futures::poll!(&mut waiting).is_pending();
-    let urgent = node.submit_urgent(message(40)).await;
+    let urgent = node.submit_now(message(40), Priority::Urgent).await;
     probe.holds_checkpoints.store(false, Ordering::SeqCst);
     assert_eq!((is_waiting, urgent, waiting.await), (true, Ok(40), Ok(41)));
 }
@@ -195,27 +199,71 @@ async fn failing_checkpoints_refuse_writes_once_the_log_is_full_and_lose_nothing
     assert_eq!(node.submit(message(40)).await, Ok(40));
 
     probe.fails_checkpoints.store(true, Ordering::SeqCst);
-    assert_eq!(node.shutdown().await, Err(Error::CheckpointFailed { cause }));
+    assert_eq!(node.shutdown().await, Err(Error::CheckpointFailed { cause, lacks_space: false }));
     assert_eq!(*start(dir.path(), NEVER).await.1.messages.lock(), messages(41));
 }
 
 #[tokio::test]
-async fn a_log_that_cannot_be_written_acknowledges_nothing_and_stops_the_node() {
+async fn a_log_that_cannot_grow_keeps_its_reserve_for_what_frees_things_and_then_resumes() {
+    let dir = tempfile::tempdir().unwrap();
+    let (node, probe) = start(dir.path(), 100_000).await;
+    probe.holds_checkpoints.store(true, Ordering::SeqCst);
+    // The next segment's name is taken.
+    let obstacle = dir.path().join("log/0000000000000002.log.tmp");
+    fs::create_dir(&obstacle).unwrap();
+    // Which of a burst get in is up to the scheduler, so they are all alike.
+    let mut count = 0;
+    for priority in [Priority::Ordinary, Priority::Freeing] {
+        let before = count;
+        for outcome in join_all((0..500).map(|_| node.submit_now(message(0), priority))).await {
+            match outcome {
+                Ok(_) => count += 1,
+                Err(error) => assert!(error.to_string().contains(obstacle.to_str().unwrap())),
+            }
+        }
+        // Room was promised for the most that they could take, so a little is left.
+        while node.submit_now(message(0), priority).await.is_ok() {
+            count += 1;
+        }
+        assert!((50..500).contains(&(count - before)), "{priority:?}: {before} to {count}");
+    }
+    let urgent: Vec<_> =
+        (count..count + 200).map(|n| node.submit_now(message(n), Priority::Urgent)).collect();
+    let overtaker = node.submit_now(Bytes::new(), Priority::Freeing).await;
+    assert!(matches!(overtaker, Err(Error::NoSegment { .. })), "{overtaker:?}");
+    assert!(probe.messages.lock().len() < count + 200);
+
+    fs::remove_dir(obstacle).unwrap();
+    probe.holds_checkpoints.store(false, Ordering::SeqCst);
+    assert_eq!(join_all(urgent).await, (count..count + 200).map(Ok).collect::<Vec<_>>());
+    assert_eq!(node.submit(message(count + 200)).await, Ok(count + 200));
+    drop(node);
+    let expected = [vec![message(0); count], messages(count + 201).split_off(count)].concat();
+    assert!(*start(dir.path(), NEVER).await.1.messages.lock() == expected);
+}
+
+#[tokio::test]
+async fn a_log_that_has_failed_orders_nothing_more_and_keeps_its_engine() {
     let dir = tempfile::tempdir().unwrap();
     let (node, probe) = start(dir.path(), 100_000).await;
     node.submit(message(0)).await.unwrap();
-    // The message below needs a new segment, whose name is taken.
-    let obstacle = dir.path().join("log/0000000000000002.log.tmp");
+    // The message below needs a new segment, which cannot be put in place.
+    let obstacle = dir.path().join("log/0000000000000002.log");
     fs::create_dir(&obstacle).unwrap();
     let Err(Error::OutcomeUnknown { cause }) = node.submit(vec![0; 60_000].into()).await else {
         panic!("the write was not reported as failed");
     };
     assert!(cause.contains(obstacle.to_str().unwrap()), "{cause}");
-    assert_eq!(node.stopped().await, cause);
-    assert_eq!(node.submit(message(1)).await, Err(Error::Stopped));
-    assert_eq!(*probe.messages.lock(), messages(1));
-
     fs::remove_dir(obstacle).unwrap();
+
+    let failed = Error::LogFailed { cause };
+    assert_eq!(node.halted().await, failed);
+    assert_eq!(node.submit(message(1)).await, Err(failed.clone()));
+    assert_eq!(node.submit_now(message(1), Priority::Urgent).await, Err(failed.clone()));
+    assert_eq!(node.checkpoint().await, Err(failed.clone()));
+    assert_eq!(Arc::strong_count(&probe), 2);
+    assert_eq!(node.shutdown().await, Err(failed));
+    assert_eq!(Arc::strong_count(&probe), 1);
     assert_eq!(*start(dir.path(), NEVER).await.1.messages.lock(), messages(1));
 }
 

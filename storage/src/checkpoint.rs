@@ -2,7 +2,7 @@
 //!
 //! A [`Cut`] holds each table's chunks and a copy of their marks, so taking one stops writes only
 //! for a moment and reads not at all. Writing it gives each chunk a file, unless an earlier
-//! checkpoint has done so, and returns the *manifest*: the tables, their chunks with the checksum of
+//! checkpoint has done so, and gives the *manifest*: the tables, their chunks with the checksum of
 //! each file, and the marks. The caller stores the manifest atomically, and that is the moment at
 //! which the checkpoint takes effect. Until then no file of the last checkpoint is touched.
 
@@ -43,6 +43,9 @@ struct ChunkEntry {
 
 /// An exact cut, provisional versions included. Cuts are written in the order they were taken.
 pub struct Cut(Manifest<(Arc<Chunk>, Marks)>);
+
+/// Chunks with the checksums of their new files.
+type Written = Vec<(Arc<Chunk>, u32)>;
 
 impl Engine {
     pub fn cut(&self) -> Cut {
@@ -102,13 +105,32 @@ impl Engine {
 }
 
 impl Cut {
-    /// Makes the chunks durable in `chunk_dir`, and returns the manifest.
-    pub fn write(&self, chunk_dir: &Path) -> io::Result<Vec<u8>> {
+    /// Makes the chunks durable in `chunk_dir`, and hands the manifest to `stage`. If either fails,
+    /// the files that this call made are removed, so `stage` must not yet put the manifest in place.
+    pub fn write<T>(
+        &self,
+        chunk_dir: &Path,
+        stage: impl FnOnce(Vec<u8>) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let mut written = Vec::new();
+        let result = self.write_chunks(chunk_dir, &mut written).and_then(stage);
+        for (chunk, checksum) in written {
+            match result {
+                Ok(_) => _ = chunk.file_checksum.set(checksum),
+                // One that stays is overwritten or removed by a later checkpoint.
+                Err(_) => _ = fs::remove_file(chunk_path(chunk_dir, chunk.id)),
+            }
+        }
+        result
+    }
+
+    /// Returns the manifest, and adds to `written` each chunk whose file it has begun.
+    fn write_chunks(&self, chunk_dir: &Path, written: &mut Written) -> io::Result<Vec<u8>> {
         fs::create_dir_all(chunk_dir).map_err(naming(chunk_dir))?;
         let mut tables = Vec::new();
         for (id, schema, indexes, chunks) in &self.0.tables {
             let entry = |(chunk, marks): &(Arc<Chunk>, Marks)| {
-                let file_checksum = write_chunk(chunk_dir, chunk)?;
+                let file_checksum = write_chunk(chunk_dir, chunk, written)?;
                 Ok(ChunkEntry {
                     id: chunk.id,
                     order: chunk.order,
@@ -157,15 +179,17 @@ fn chunk_path(chunk_dir: &Path, id: u64) -> PathBuf {
 
 /// A file that is already there may be left from a checkpoint that a crash cut short, and hold
 /// another chunk of the same id. So only the chunk itself can say that it has been written.
-fn write_chunk(chunk_dir: &Path, chunk: &Chunk) -> io::Result<u32> {
+fn write_chunk(chunk_dir: &Path, chunk: &Arc<Chunk>, written: &mut Written) -> io::Result<u32> {
     if let Some(checksum) = chunk.file_checksum.get() {
         return Ok(*checksum);
     }
     let (path, bytes) = (chunk_path(chunk_dir, chunk.id), chunk.data.to_file());
+    let checksum = crc32fast::hash(&bytes);
+    written.push((chunk.clone(), checksum));
     File::create(&path)
         .and_then(|mut file| file.write_all(&bytes).and_then(|()| file.sync_all()))
         .map_err(naming(&path))?;
-    Ok(*chunk.file_checksum.get_or_init(|| crc32fast::hash(&bytes)))
+    Ok(checksum)
 }
 
 fn read_chunk(chunk_dir: &Path, entry: ChunkEntry) -> io::Result<Arc<Chunk>> {

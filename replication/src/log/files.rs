@@ -1,10 +1,4 @@
-//! The log's files: its segments, and the state file that lists them.
-//!
-//! The state file is the truth about which segments exist and where each closed one ends, so a
-//! segment that is missing, shortened or swapped is noticed, the last one too. Every change other
-//! than an append is made the same way: create the new segment if one is needed, replace the state
-//! file, then remove what it no longer lists. A crash leaves the old log or the new one, and at
-//! worst a file that is not listed.
+//! The log's files as they are written: appends, and the beginning and removal of segments.
 //!
 //! A segment is never reopened for writing. Recovery closes it after its last whole record, which
 //! is how a torn tail is dropped.
@@ -12,124 +6,20 @@
 use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-use super::segment::{self, Active, Header, Index};
-use crate::file::{self, DirectoryId, Framed, at, damaged};
+use super::checked::Checked;
+use super::segment::{self, Active, Header, Index, SEAL_BYTES};
+use super::state::{NextSegment, Staged, State};
+use crate::file::{DirectoryId, at};
 use crate::raft::{Entry, LogId, Vote};
+use crate::space::{self, Spare};
 
-const STATE: &str = "state";
-
-#[derive(Default, Serialize, Deserialize)]
-struct State {
-    vote: Option<Vote>,
-    purged: Option<LogId>,
-    /// Oldest first, each but the last with the offset at which it was closed.
-    segments: Vec<(Header, Option<u64>)>,
-}
-
-impl Framed for State {
-    const KIND: &'static [u8; 8] = b"CRESCSTA";
-}
-
-/// Writes an empty log into an existing directory.
-pub(crate) fn create(log_dir: &Path, directory: DirectoryId) -> io::Result<()> {
-    State::default().store(&log_dir.join(STATE), directory)
-}
-
-/// A log that has been checked whole, and not yet touched.
-pub(crate) struct Checked {
-    log_dir: PathBuf,
-    directory: DirectoryId,
-    pub vote: Option<Vote>,
-    pub purged: Option<LogId>,
-    pub last: Option<LogId>,
-    indexes: Vec<Index>,
-    /// Where the last segment's last seal ends.
-    sealed: u64,
-    is_torn: bool,
-    leftovers: Vec<PathBuf>,
-}
-
-impl Checked {
-    pub fn read(log_dir: &Path, directory: DirectoryId) -> io::Result<Self> {
-        let state_file = log_dir.join(STATE);
-        let State { vote, purged, segments } = State::load(&state_file, directory)?;
-        let (mut last, mut sealed, mut is_torn) = (None::<LogId>, 0, false);
-        let mut indexes = Vec::new();
-        for &(header, closed_at) in &segments {
-            let path = header.path(log_dir);
-            let scan = segment::scan(&path, directory, closed_at)?;
-            if scan.index.header != header {
-                return Err(damaged(
-                    &path,
-                    "it is not the segment that was written under this name",
-                ));
-            }
-            if scan.last.is_some() && last.is_some_and(|last| last.index + 1 != scan.index.first) {
-                return Err(damaged(&path, "it does not continue the segment before it"));
-            }
-            (last, sealed, is_torn) = (scan.last.or(last), scan.sealed, scan.is_torn);
-            indexes.push(scan.index);
-        }
-
-        let newest = segments.last().map_or(0, |(header, _)| header.number);
-        let mut leftovers = Vec::new();
-        for path in file::list(log_dir)? {
-            let extension = path.extension().unwrap_or_default();
-            if extension == file::TEMPORARY {
-                leftovers.push(path);
-            } else if extension == "log" && segments.iter().all(|(h, _)| h.path(log_dir) != path) {
-                let (header, has_entries) = segment::peek(&path, directory)?;
-                // A segment is listed before anything is written to it.
-                if header.number > newest && has_entries {
-                    return Err(damaged(
-                        &state_file,
-                        format!("it is older than {}", path.display()),
-                    ));
-                }
-                leftovers.push(path);
-            }
-        }
-        let (log_dir, last) = (log_dir.to_owned(), last.max(purged));
-        Ok(Self { log_dir, directory, vote, purged, last, indexes, sealed, is_torn, leftovers })
-    }
-
-    /// The file in which the log ends.
-    pub fn last_file(&self) -> PathBuf {
-        let segment = self.indexes.last().map(|index| index.header.path(&self.log_dir));
-        segment.unwrap_or_else(|| self.log_dir.join(STATE))
-    }
-
-    /// Clears up after a crash, and starts a new segment.
-    pub(super) fn open(self, segment_bytes: u64) -> io::Result<Files> {
-        // The state file that no longer lists these may not yet be durably in place.
-        file::sync_directory(&self.log_dir)?;
-        for path in &self.leftovers {
-            fs::remove_file(path).map_err(at(path))?;
-        }
-        let mut number = 1;
-        if let Some(Index { header, end, .. }) = self.indexes.last() {
-            let path = header.path(&self.log_dir);
-            if self.is_torn {
-                tracing::warn!("dropping an unfinished write at byte {end} of {}", path.display());
-            }
-            segment::rewrite(&path, self.sealed..*end)?;
-            number += header.number;
-        }
-        let Self { log_dir, directory, vote, purged, indexes, .. } = self;
-        let active = Active::create(&log_dir, directory, number, segment_bytes, 0)?;
-        let segments = Arc::new(Segments { log_dir, indexes: Mutex::new(indexes) });
-        let group = Vec::new();
-        let files = Files { segments, directory, segment_bytes, vote, purged, active, group };
-        files.list_active()?;
-        Ok(files)
-    }
-}
+/// The least room with which a node starts: enough for an election and a few small messages.
+const START_BYTES: u64 = 4000;
 
 /// The durable entries, as any thread may read them.
 pub(super) struct Segments {
@@ -164,6 +54,49 @@ impl Segments {
         drop(indexes);
         segment::read(&path, &file, &offsets, end)
     }
+
+    /// The segments for which `end` gives an offset, as closed there.
+    fn listing(&self, end: impl Fn(&Index) -> Option<u64>) -> Vec<(Header, Option<u64>)> {
+        self.indexes
+            .lock()
+            .iter()
+            .filter_map(|index| Some((index.header, Some(end(index)?))))
+            .collect()
+    }
+
+    /// Brings the indexes and the files into line with a state that has been installed.
+    fn follow(&self, Staged { state, segment }: &Staged) -> io::Result<()> {
+        let listed = |index: &Index| state.segments.iter().find(|(own, _)| *own == index.header);
+        let mut indexes = self.indexes.lock();
+        let unlisted: Vec<_> = indexes.extract_if(.., |index| listed(index).is_none()).collect();
+        let mut closed = None;
+        if let Some(Active { header, end, .. }) = *segment {
+            if let Some(last) = indexes.last_mut() {
+                last.end = listed(last).and_then(|(_, end)| *end).expect("it has been closed");
+                last.offsets.retain(|offset| *offset < last.end);
+                closed = Some((last.header.path(&self.log_dir), last.end));
+            }
+            indexes.push(Index { header, first: 0, offsets: Vec::new(), end });
+        }
+        drop(indexes);
+        if let Some((path, end)) = closed {
+            let file = File::options().write(true).open(&path);
+            file.and_then(|file| file.set_len(end)).map_err(at(&path))?;
+        }
+        unlisted.iter().try_for_each(|index| {
+            let path = index.header.path(&self.log_dir);
+            fs::remove_file(&path).map_err(at(&path))
+        })
+    }
+}
+
+/// What became of an attempt to give the log more room.
+pub(crate) enum Growth {
+    Grown,
+    /// It has grown, but the disk has less left than the log takes, which a checkpoint may need.
+    Tight,
+    /// The log is as it was, and may be used.
+    Refused(io::Error),
 }
 
 /// The one writer of the log's files. After an error it must not be used again.
@@ -171,7 +104,9 @@ pub(super) struct Files {
     pub segments: Arc<Segments>,
     directory: DirectoryId,
     segment_bytes: u64,
+    spare: Arc<Spare>,
     vote: Option<Vote>,
+    /// It may be ahead of the state file. Every change drops the segments that it covers.
     purged: Option<LogId>,
     active: Active,
     /// The buffer in which a group is encoded.
@@ -179,16 +114,40 @@ pub(super) struct Files {
 }
 
 impl Files {
-    /// Makes the entries durable with one sync.
+    /// Clears up after a crash, and begins a new segment.
+    pub fn open(checked: Checked, segment_bytes: u64, spare: Arc<Spare>) -> io::Result<Self> {
+        checked.clear_up()?;
+        let Checked { log_dir, directory, vote, purged, indexes, .. } = checked;
+        let number = indexes.last().map_or(1, |index| index.header.number + 1);
+        let segments = Arc::new(Segments { log_dir, indexes: Mutex::new(indexes) });
+        let state = State { vote, purged, segments: segments.listing(|index| Some(index.end)) };
+        let needed_bytes = START_BYTES.min(segment_bytes / 2);
+        let next = NextSegment { number, needed_bytes, wanted_bytes: segment_bytes };
+        let staged = spare.lend(|| state.stage(&segments.log_dir, directory, Some(next)))?;
+        staged.install(&segments.log_dir)?;
+        segments.follow(&staged)?;
+        // Without it the log does not grow, and says why.
+        let _ = spare.fill();
+        let (active, group) = (staged.segment.expect("one was asked for"), Vec::new());
+        Ok(Self { segments, directory, segment_bytes, spare, vote, purged, active, group })
+    }
+
+    /// What can be appended with no need for more space.
+    pub fn free_bytes(&self) -> u64 {
+        self.active.free_bytes()
+    }
+
+    /// Makes the entries durable with one sync. If room was not made for them, a lack of it is an
+    /// error like any other.
     pub fn append(&mut self, entries: &[Entry]) -> io::Result<()> {
         let mut starts = Vec::with_capacity(entries.len());
         for entry in entries {
             starts.push(self.group.len() as u64);
             segment::encode(entry, &mut self.group);
         }
-        if !self.active.has_room(self.group.len()) {
-            self.start_segment()?;
-            self.list_active()?;
+        let bytes = (self.group.len() + SEAL_BYTES) as u64;
+        if bytes > self.free_bytes() {
+            self.install(self.stage(Some(self.next(bytes)))?)?;
         }
         let base = self.active.end;
         self.active.append(&self.group)?;
@@ -204,86 +163,80 @@ impl Files {
         Ok(())
     }
 
+    /// Begins a segment with room for `bytes`, unless that would take the spare file's space.
+    pub fn grow(&mut self, bytes: u64) -> io::Result<Growth> {
+        match self.spare.fill().and_then(|()| self.stage(Some(self.next(bytes)))) {
+            Ok(staged) => self.install(staged)?,
+            Err(error) => return Ok(Growth::Refused(error)),
+        }
+        let log_bytes = self.segments.indexes.lock().iter().map(|index| index.end).sum();
+        let is_tight = space::available(&self.segments.log_dir).is_ok_and(|left| left < log_bytes);
+        Ok(if is_tight { Growth::Tight } else { Growth::Grown })
+    }
+
     pub fn save_vote(&mut self, vote: Vote) -> io::Result<()> {
         self.vote = Some(vote);
-        self.store_state()
+        self.install(self.spare.lend(|| self.stage(None))?)
     }
 
     /// Removes the entries at `position` and after.
     pub fn truncate(&mut self, position: u64) -> io::Result<()> {
-        self.start_segment()?;
-        let removed = self.unlist(|index| index.first >= position);
-        if let Some(index) = self.segments.indexes.lock().last_mut() {
-            index.end = index.offset(position);
-            index.offsets.truncate((position - index.first) as usize);
-        }
-        self.list_active()?;
-        self.remove(removed)
+        let end = |index: &Index| {
+            (index.first < position && self.is_needed(index)).then(|| index.offset(position))
+        };
+        let state = self.state(self.segments.listing(end));
+        let next = Some(self.next(self.free_bytes()));
+        self.install(state.stage(&self.segments.log_dir, self.directory, next)?)
     }
 
-    /// Removes the segments that hold nothing after `last`.
+    /// Removes the segments that hold nothing after `last`. If even the spare file's space is too
+    /// little for that, they go with the next change.
     pub fn purge(&mut self, last: LogId) -> io::Result<()> {
         self.purged = Some(last);
-        let is_covered = |index: &Index| index.positions().end <= last.index + 1;
-        let is_all = self.segments.indexes.lock().iter().all(is_covered);
-        let active = self.active.header;
-        let removed = self.unlist(|index| is_all || index.header != active && is_covered(index));
-        if is_all {
-            self.start_segment()?;
-            self.list_active()?;
-        } else {
-            self.store_state()?;
+        let is_all = !self.segments.indexes.lock().iter().any(|index| self.is_needed(index));
+        // The room that the active segment has left may have been promised.
+        let next = is_all.then(|| self.next(self.free_bytes()));
+        match self.spare.lend(|| self.stage(next).or_else(|_| self.stage(None))) {
+            Ok(staged) => self.install(staged)?,
+            Err(error) => tracing::warn!("could not shorten the log: {error}"),
         }
-        self.remove(removed)
-    }
-
-    /// Creates the next segment, with room for the group in the buffer.
-    fn start_segment(&mut self) -> io::Result<()> {
-        self.active.sync()?;
-        let (log_dir, number) = (&self.segments.log_dir, self.active.header.number + 1);
-        self.active =
-            Active::create(log_dir, self.directory, number, self.segment_bytes, self.group.len())?;
+        let _ = self.spare.fill();
         Ok(())
     }
 
-    /// Lists a new active segment, which closes the one before it.
-    fn list_active(&self) -> io::Result<()> {
-        let Active { header, end, .. } = self.active;
-        let mut indexes = self.segments.indexes.lock();
-        let closed = indexes.last().map(|index| (index.header, index.end));
-        indexes.push(Index { header, first: 0, offsets: Vec::new(), end });
-        drop(indexes);
-        self.store_state()?;
-        let Some((header, end)) = closed else { return Ok(()) };
-        let path = header.path(&self.segments.log_dir);
-        File::options()
-            .write(true)
-            .open(&path)
-            .and_then(|file| file.set_len(end))
-            .map_err(at(&path))
+    fn is_needed(&self, index: &Index) -> bool {
+        let is_purged = |last: u64| self.purged.is_some_and(|purged| last <= purged.index);
+        index.positions().next_back().is_some_and(|last| !is_purged(last))
     }
 
-    /// Takes segments out of the list: those that match, and closed ones with no entries.
-    fn unlist(&self, matches: impl Fn(&Index) -> bool) -> Vec<Index> {
-        let is_idle =
-            |index: &Index| index.offsets.is_empty() && index.header != self.active.header;
-        let mut indexes = self.segments.indexes.lock();
-        indexes.extract_if(.., |index| matches(index) || is_idle(index)).collect()
+    fn next(&self, needed_bytes: u64) -> NextSegment {
+        let number = self.active.header.number + 1;
+        NextSegment { number, needed_bytes, wanted_bytes: self.segment_bytes }
     }
 
-    fn remove(&self, unlisted: Vec<Index>) -> io::Result<()> {
-        unlisted.iter().try_for_each(|index| {
-            let path = index.header.path(&self.segments.log_dir);
-            fs::remove_file(&path).map_err(at(&path))
-        })
+    fn state(&self, segments: Vec<(Header, Option<u64>)>) -> State {
+        State { vote: self.vote, purged: self.purged, segments }
     }
 
-    fn store_state(&self) -> io::Result<()> {
-        let listing = |index: &Index| {
-            (index.header, (index.header != self.active.header).then_some(index.end))
-        };
-        let segments = self.segments.indexes.lock().iter().map(listing).collect();
-        let state = State { vote: self.vote, purged: self.purged, segments };
-        state.store(&self.segments.log_dir.join(STATE), self.directory)
+    /// Stages the log as it is but for the segments that are not needed, with `next` as the active one.
+    fn stage(&self, next: Option<NextSegment>) -> io::Result<Staged> {
+        let stays_active = |index: &Index| next.is_none() && index.header == self.active.header;
+        let end =
+            |index: &Index| (self.is_needed(index) && !stays_active(index)).then_some(index.end);
+        let mut state = self.state(self.segments.listing(end));
+        state.segments.extend(next.is_none().then_some((self.active.header, None)));
+        state.stage(&self.segments.log_dir, self.directory, next)
+    }
+
+    fn install(&mut self, staged: Staged) -> io::Result<()> {
+        if staged.segment.is_some() {
+            self.active.sync()?;
+        }
+        staged.install(&self.segments.log_dir)?;
+        self.segments.follow(&staged)?;
+        if let Some(segment) = staged.segment {
+            self.active = segment;
+        }
+        Ok(())
     }
 }

@@ -6,10 +6,15 @@
 //!
 //! All writing is done in order by one thread. It takes every append that has queued up behind the
 //! last sync as one group, which is group commit. If a write or a sync fails, what the disk holds is
-//! unknown and a second try could falsely succeed: the thread ends, and stops the node.
+//! unknown and a second try could falsely succeed: the thread ends, and nothing more is ordered.
+//!
+//! A full disk is no such failure, since room for a message is *promised* before it is ordered, out
+//! of the blocks that the active segment already has.
 
+mod checked;
 mod files;
 mod segment;
+mod state;
 #[cfg(test)]
 mod tests;
 
@@ -22,13 +27,16 @@ use std::thread::Builder;
 
 use futures::{Stream, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
-use openraft::{LogIdOptionExt, LogState, RaftLogReader};
+use openraft::{EntryPayload, LogIdOptionExt, LogState, RaftLogReader};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-pub(crate) use self::files::{Checked, create};
+pub(crate) use self::checked::Checked;
+pub(crate) use self::files::Growth;
 use self::files::{Files, Segments};
+pub(crate) use self::state::create;
 use crate::raft::{Entry, LogId, Types, Vote};
+use crate::space::Spare;
 use crate::stop::{Stop, Worker};
 
 /// How much of a segment one read takes, unless a single entry is larger.
@@ -54,10 +62,25 @@ enum Request {
     SaveVote(Vote, oneshot::Sender<()>),
     Truncate(u64, oneshot::Sender<()>),
     Purge(LogId),
+    /// For room for this many bytes beside those promised.
+    Grow(u64, oneshot::Sender<Growth>),
+}
+
+/// The unwritten part of the active segment.
+struct Room {
+    free_bytes: u64,
+    /// To messages that have been admitted and are not yet written.
+    promised_bytes: u64,
+}
+
+/// The most that a message takes in the log.
+fn cost(message: &[u8]) -> u64 {
+    message.len() as u64 + segment::MAX_OVERHEAD_BYTES
 }
 
 struct Disk {
     segments: Arc<Segments>,
+    room: Arc<Mutex<Room>>,
     /// Bounded by the node's limit on submissions in flight. Dropping it ends the thread.
     requests: mpsc::Sender<Request>,
     _writer: Worker,
@@ -71,16 +94,45 @@ pub(crate) struct Log {
 }
 
 impl Log {
-    pub fn open(checked: Checked, segment_bytes: u64, stop: &Stop) -> io::Result<Self> {
+    /// `failure` is signalled if the log can no longer be written.
+    pub fn open(
+        checked: Checked,
+        segment_bytes: u64,
+        spare: Arc<Spare>,
+        failure: &Stop,
+    ) -> io::Result<Self> {
         let Checked { vote, purged, last, .. } = checked;
-        let files = checked.open(segment_bytes)?;
+        let files = Files::open(checked, segment_bytes, spare)?;
         let segments = files.segments.clone();
+        let room = Arc::new(Mutex::new(Room { free_bytes: files.free_bytes(), promised_bytes: 0 }));
         let (requests, queue) = mpsc::channel();
-        let writer = stop.spawn(Builder::new().name("log".into()), move || write(files, queue))?;
+        let (thread, shared) = (Builder::new().name("log".into()), room.clone());
+        let writer = failure.spawn(thread, move || write(files, &shared, queue))?;
         Ok(Self {
             tail: Arc::new(Mutex::new(Tail { vote, purged, last, entries: VecDeque::new() })),
-            disk: Some(Arc::new(Disk { segments, requests, _writer: writer })),
+            disk: Some(Arc::new(Disk { segments, room, requests, _writer: writer })),
         })
+    }
+
+    /// Sets room aside for a message that is then sure to be appended, if `margin_bytes` are left.
+    pub fn promise(&self, message: &[u8], margin_bytes: u64) -> bool {
+        let Some(disk) = &self.disk else { return true };
+        let mut room = disk.room.lock();
+        let promised_bytes = room.promised_bytes + cost(message);
+        let fits = promised_bytes + margin_bytes <= room.free_bytes;
+        if fits {
+            room.promised_bytes = promised_bytes;
+        }
+        fits
+    }
+
+    /// Tries to make the room that [`Self::promise`] lacked.
+    pub async fn grow(&self, message: &[u8], margin_bytes: u64) -> io::Result<Growth> {
+        let Some(disk) = &self.disk else { return Ok(Growth::Grown) };
+        let (done, finished) = oneshot::channel();
+        let request = Request::Grow(cost(message) + margin_bytes, done);
+        disk.requests.send(request).map_err(writer_gone)?;
+        finished.await.map_err(writer_gone)
     }
 
     /// Frees the entries up to `position`, as far as the files hold them.
@@ -141,7 +193,12 @@ fn writer_gone<E>(_: E) -> io::Error {
     io::Error::other("the log can no longer be written")
 }
 
-fn write(mut files: Files, queue: mpsc::Receiver<Request>) -> io::Result<()> {
+fn write(mut files: Files, room: &Mutex<Room>, queue: mpsc::Receiver<Request>) -> io::Result<()> {
+    let update = |files: &Files, kept_bytes: u64| {
+        let mut room = room.lock();
+        room.free_bytes = files.free_bytes();
+        room.promised_bytes = room.promised_bytes.saturating_sub(kept_bytes);
+    };
     let mut next = queue.recv().ok();
     while let Some(request) = next.take() {
         match request {
@@ -156,6 +213,11 @@ fn write(mut files: Files, queue: mpsc::Receiver<Request>) -> io::Result<()> {
                     callbacks.push(flushed);
                 }
                 files.append(&entries)?;
+                let promised = |entry: &Entry| match &entry.payload {
+                    EntryPayload::Normal(submission) => cost(&submission.message),
+                    _ => 0,
+                };
+                update(&files, entries.iter().map(promised).sum());
                 // Newest first: Raft keeps a watermark, and so commits the group as one.
                 callbacks.into_iter().rev().for_each(|flushed| flushed.io_completed(Ok(())));
             }
@@ -165,9 +227,20 @@ fn write(mut files: Files, queue: mpsc::Receiver<Request>) -> io::Result<()> {
             }
             Request::Truncate(position, done) => {
                 files.truncate(position)?;
+                update(&files, 0);
                 let _ = done.send(());
             }
-            Request::Purge(last) => files.purge(last)?,
+            Request::Purge(last) => {
+                files.purge(last)?;
+                update(&files, 0);
+            }
+            Request::Grow(bytes, done) => {
+                let bytes = bytes + room.lock().promised_bytes;
+                let growth =
+                    if bytes <= files.free_bytes() { Growth::Grown } else { files.grow(bytes)? };
+                update(&files, 0);
+                let _ = done.send(growth);
+            }
         }
         next = next.or_else(|| queue.recv().ok());
     }

@@ -10,8 +10,9 @@
 //! holds when a power loss has kept any subset of the last group's sectors. The seal needs no sync
 //! of its own: if it is lost, the group before it is still whole and is still kept.
 //!
-//! A file has its full length from the start, so no crash can shorten it. Zeros are written ahead
-//! of the records, so that most syncs find their blocks allocated and have no metadata to write.
+//! A file has its full length and its blocks from the start, so no crash can shorten it and no
+//! write finds the disk full. Zeros are written ahead of the records, so that most syncs find their
+//! blocks initialised and have no metadata to write.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -23,12 +24,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::file::{self, DirectoryId, Framed, at, damaged};
 use crate::raft::{Entry, LogId};
+use crate::space::ZEROS;
 
 const RECORD_HEADER_BYTES: usize = 8;
-const SEAL_BYTES: usize = 16;
+pub(super) const SEAL_BYTES: usize = 16;
 /// No header is longer.
-const MAX_HEADER_BYTES: u64 = 64;
-static ZEROS: [u8; 256 << 10] = [0; _];
+pub(super) const MAX_HEADER_BYTES: u64 = 64;
+/// No entry takes more than this beside its message: the record's header, its ids, and a seal.
+pub(super) const MAX_OVERHEAD_BYTES: u64 = 80;
 
 /// Says which file a segment is. The log's state file repeats it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -223,31 +226,21 @@ pub(super) struct Active {
     pub end: u64,
     path: PathBuf,
     file: File,
-    /// Blocks are allocated up to here.
+    /// Blocks have been written up to here.
     zeroed: u64,
 }
 
 impl Active {
-    /// Durably creates a segment of `capacity` bytes, or more if a group of `group_bytes` needs it.
-    pub fn create(
-        log_dir: &Path,
-        directory: DirectoryId,
-        number: u64,
-        capacity: u64,
-        group_bytes: usize,
-    ) -> io::Result<Self> {
-        let capacity = capacity.max(MAX_HEADER_BYTES + (group_bytes + SEAL_BYTES) as u64);
-        let header = Header { number, salt: rand::random(), capacity };
-        let path = header.path(log_dir);
-        let frame = header.frame(directory);
-        let file = file::stage(&path, &frame, capacity)?;
-        file::install(&path)?;
+    /// Writes a segment's file, which must be installed before it is used.
+    pub fn stage(log_dir: &Path, directory: DirectoryId, header: Header) -> io::Result<Self> {
+        let (path, frame) = (header.path(log_dir), header.frame(directory));
+        let file = file::stage(&path, &frame, header.capacity)?;
         let end = frame.len() as u64;
         Ok(Self { header, end, path, file, zeroed: end })
     }
 
-    pub fn has_room(&self, group_bytes: usize) -> bool {
-        self.end + (group_bytes + SEAL_BYTES) as u64 <= self.header.capacity
+    pub fn free_bytes(&self) -> u64 {
+        self.header.capacity - self.end
     }
 
     /// Writes, syncs and seals a group. After an error the segment must not be used again.

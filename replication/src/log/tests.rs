@@ -15,6 +15,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
+use super::segment::SEAL_BYTES;
 use super::*;
 use crate::checkpoint::Backlog;
 use crate::delivery::Delivery;
@@ -24,7 +25,6 @@ use crate::router::Router;
 use crate::{Cut, Engine, Position};
 
 const ID: DirectoryId = DirectoryId(7);
-const SEAL_BYTES: usize = 16;
 
 struct Stateless;
 
@@ -42,8 +42,8 @@ impl Engine for Stateless {
 }
 
 impl Cut for Stateless {
-    fn write(&self, _: &Path) -> io::Result<Vec<u8>> {
-        Ok(Vec::new())
+    fn write(&self, _: &Path, stage: impl FnOnce(Vec<u8>) -> io::Result<()>) -> io::Result<()> {
+        stage(Vec::new())
     }
 
     fn remove_unused(&self, _: &Path) -> io::Result<()> {
@@ -61,7 +61,7 @@ impl StoreBuilder<Types, Log, Router<Stateless>, Guard> for Stores {
     async fn build(&self) -> Result<(Guard, Log, Router<Stateless>), StorageError<Types>> {
         let (dir, stop) = (new_log(), Stop::default());
         let log = match self.on_disk {
-            true => Log::open(Checked::read(dir.path(), ID).unwrap(), 400, &stop).unwrap(),
+            true => open_log(dir.path(), 400),
             false => Log::default(),
         };
         let (delivery, thread) =
@@ -81,6 +81,19 @@ fn new_log() -> TempDir {
     let dir = tempfile::tempdir().unwrap();
     create(dir.path(), ID).unwrap();
     dir
+}
+
+fn empty_spare(dir: &Path) -> Arc<Spare> {
+    Arc::new(Spare::new(dir.join("spare"), 0))
+}
+
+fn open_log(dir: &Path, segment_bytes: u64) -> Log {
+    Log::open(Checked::read(dir, ID).unwrap(), segment_bytes, empty_spare(dir), &Stop::default())
+        .unwrap()
+}
+
+fn open_files(dir: &Path, segment_bytes: u64) -> Files {
+    Files::open(Checked::read(dir, ID).unwrap(), segment_bytes, empty_spare(dir)).unwrap()
 }
 
 fn log_id(term: u64, index: u64) -> LogId {
@@ -104,7 +117,7 @@ fn group(rng: &mut StdRng, term: u64, first: u64) -> Vec<Entry> {
 }
 
 async fn read_all(dir: &Path) -> Vec<Entry> {
-    let mut log = Log::open(Checked::read(dir, ID).unwrap(), 400, &Stop::default()).unwrap();
+    let mut log = open_log(dir, 400);
     log.try_get_log_entries(..).await.unwrap()
 }
 
@@ -114,8 +127,7 @@ async fn appends_truncations_purges_and_restarts_match_a_model() {
         let (mut rng, dir) = (StdRng::seed_from_u64(seed), new_log());
         let (mut model, mut purged, mut term) = (Vec::<Entry>::new(), None, 1);
         for _ in 0..4 {
-            let checked = Checked::read(dir.path(), ID).unwrap();
-            let mut log = Log::open(checked, 300, &Stop::default()).unwrap();
+            let mut log = open_log(dir.path(), 300);
             for _ in 0..12 {
                 let last = model.last().map(|entry| entry.log_id).or(purged);
                 assert_eq!(log.get_log_state().await.unwrap().last_log_id, last, "seed {seed}");
@@ -149,8 +161,7 @@ async fn appends_truncations_purges_and_restarts_match_a_model() {
 #[tokio::test]
 async fn delivered_entries_leave_memory_and_purged_ones_leave_the_disk() {
     let dir = new_log();
-    let checked = Checked::read(dir.path(), ID).unwrap();
-    let mut log = Log::open(checked, 200, &Stop::default()).unwrap();
+    let mut log = open_log(dir.path(), 200);
     for index in 0..10 {
         let (signal, flushed) = Types::oneshot();
         let signal = IOFlushed::signal(signal);
@@ -163,6 +174,14 @@ async fn delivered_entries_leave_memory_and_purged_ones_leave_the_disk() {
     log.purge(log_id(1, 6)).await.unwrap();
     drop(log);
     assert_eq!(segment_files(dir.path()).len(), 3);
+}
+
+#[test]
+fn no_entry_takes_more_than_is_promised_for_it() {
+    let (mut largest, mut record) = (entry(u64::MAX, u64::MAX, vec![0; 1 << 21]), Vec::new());
+    largest.log_id = LogId::new(alias::LeaderIdOf::<Types>::new(u64::MAX, u64::MAX), u64::MAX);
+    segment::encode(&largest, &mut record);
+    assert!((record.len() + SEAL_BYTES) as u64 <= cost(&vec![0; 1 << 21]));
 }
 
 fn segment_files(dir: &Path) -> Vec<PathBuf> {
@@ -185,7 +204,7 @@ struct Sample {
 impl Sample {
     fn new(seed: u64) -> Self {
         let (mut rng, dir) = (StdRng::seed_from_u64(seed), new_log());
-        let mut files = Checked::read(dir.path(), ID).unwrap().open(600).unwrap();
+        let mut files = open_files(dir.path(), 600);
         let (mut entries, mut start) = (Vec::new(), 0);
         loop {
             let before = segment_files(dir.path()).len();
@@ -291,7 +310,7 @@ async fn the_log_goes_on_after_a_torn_tail() {
     sample.entries.truncate(sample.entries.len() - sample.last_entries);
 
     let next = entry(2, sample.entries.len() as u64, vec![5; 1000]);
-    let mut files = Checked::read(sample.dir.path(), ID).unwrap().open(600).unwrap();
+    let mut files = open_files(sample.dir.path(), 600);
     files.append(std::slice::from_ref(&next)).unwrap();
     sample.entries.push(next);
     assert_eq!(read_all(sample.dir.path()).await, sample.entries);
@@ -318,7 +337,7 @@ fn a_missing_swapped_or_foreign_segment_is_refused() {
 #[test]
 fn a_state_file_older_than_the_segments_is_refused() {
     let dir = new_log();
-    let mut files = Checked::read(dir.path(), ID).unwrap().open(200).unwrap();
+    let mut files = open_files(dir.path(), 200);
     files.append(&[entry(1, 0, vec![1; 100])]).unwrap();
     let state = dir.path().join("state");
     let old = fs::read(&state).unwrap();

@@ -30,7 +30,7 @@ fn an_indexed_read_equals_the_scan_through_writes_rollbacks_and_restarts() {
             history.extend(12);
             history.apply(&engine, 5);
             if round % 4 == 3 {
-                let manifest = engine.cut().write(directory.path()).unwrap();
+                let manifest = engine.cut().write(directory.path(), Ok).unwrap();
                 engine = Engine::restore(options(2, 128), directory.path(), &manifest).unwrap();
             }
             for author in history.readers() {

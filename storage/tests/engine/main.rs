@@ -174,10 +174,10 @@ fn a_checkpoint_is_an_exact_cut_with_its_open_transactions() {
             let position = history.position();
             history.extend(10);
             history.apply(&engine, 7);
-            let manifest = cut.write(directory.path()).unwrap();
+            let manifest = cut.write(directory.path(), Ok).unwrap();
             cut.remove_unused(directory.path()).unwrap();
             // A later checkpoint that never took effect leaves files behind.
-            engine.cut().write(directory.path()).unwrap();
+            engine.cut().write(directory.path(), Ok).unwrap();
 
             engine =
                 Engine::restore(options(1 + round % 3, 128), directory.path(), &manifest).unwrap();
@@ -199,7 +199,7 @@ fn a_chunk_file_is_written_once_and_named_when_damaged() {
     let engine = Engine::new(options(1, 128));
     history.insert(128, None);
     history.apply(&engine, 1);
-    let manifest = engine.cut().write(directory.path()).unwrap();
+    let manifest = engine.cut().write(directory.path(), Ok).unwrap();
     let file = std::fs::read_dir(directory.path()).unwrap().next().unwrap().unwrap().path();
     let complaint =
         || Engine::restore(options(1, 128), directory.path(), &manifest).err().unwrap().to_string();
@@ -209,7 +209,7 @@ fn a_chunk_file_is_written_once_and_named_when_damaged() {
     std::fs::write(&file, &bytes).unwrap();
     assert!(complaint().contains(file.to_str().unwrap()));
 
-    engine.cut().write(directory.path()).unwrap();
+    engine.cut().write(directory.path(), Ok).unwrap();
     assert_eq!(std::fs::read(&file).unwrap(), bytes);
     std::fs::remove_file(&file).unwrap();
     assert!(complaint().contains(file.to_str().unwrap()));
