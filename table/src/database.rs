@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crescando_replication::{self as replication, Node};
+use crescando_replication::{self as replication, Node, Priority};
 use crescando_storage::{EngineOptions, Error, Position, Result, SqlState, TransactionId};
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -54,7 +54,7 @@ pub struct Database(Arc<Shared>);
 struct Shared {
     node: Node<Machine>,
     published: Published,
-    sequences: Sequences,
+    sequences: Arc<Sequences>,
     next_transaction: AtomicU64,
 }
 
@@ -62,24 +62,28 @@ impl Database {
     /// Opens or creates the data directory and recovers. An error names the file at fault.
     pub async fn open(options: Options) -> io::Result<Self> {
         let Options { data_dir, engine, checkpoint_log_bytes } = options;
-        let (publisher, published) = Published::new();
+        let sequences = Arc::new(Sequences::default());
+        let (publisher, published) = Published::new(sequences.clone());
         let options = replication::Options { data_dir, checkpoint_log_bytes };
         let node =
             Node::start(options, move |saved| Machine::open(engine, saved, publisher)).await?;
         let start = Message::Start.encode();
-        node.submit_urgent(start).await.map_err(io::Error::other)?.map_err(io::Error::other)?;
+        node.submit_now(start, Priority::Urgent)
+            .await
+            .map_err(io::Error::other)?
+            .map_err(io::Error::other)?;
         let next_transaction = AtomicU64::new(published.incarnation() << TRANSACTION_COUNTER_BITS);
-        Ok(Self(Arc::new(Shared {
-            node,
-            published,
-            sequences: Sequences::default(),
-            next_transaction,
-        })))
+        Ok(Self(Arc::new(Shared { node, published, sequences, next_transaction })))
     }
 
     /// The newest committed catalog.
     pub fn catalog(&self) -> Result<Arc<Catalog>> {
         Ok(self.committed()?.catalog)
+    }
+
+    /// How far the log has been applied. Each message moves it on by one.
+    pub fn position(&self) -> Result<Position> {
+        Ok(self.committed()?.rows.position())
     }
 
     /// Opens a transaction, which sends nothing until it writes or locks.
@@ -100,8 +104,8 @@ impl Database {
         self.0.node.shutdown().await.map_err(client_error)
     }
 
-    /// Resolves, with the cause, once the node has stopped: its log failed, applying panicked, or
-    /// it was shut down.
+    /// Resolves, with the cause, once the node has stopped: applying panicked, or it was shut down.
+    /// A full or failed disk does not stop it, since reads need no disk.
     pub async fn stopped(&self) -> Error {
         Error::new(SqlState::ADMIN_SHUTDOWN, self.0.node.stopped().await)
     }
@@ -119,31 +123,49 @@ impl Database {
         self.0.node.submit(message.encode()).await.map_err(client_error)?
     }
 
-    /// Orders a message that frees something behind all that has been sent, past all back-pressure.
-    /// It is queued before this returns, so the future may be dropped.
-    pub(crate) fn send_urgently(&self, message: &Message) -> BoxFuture<'static, Result<()>> {
-        let receipt = self.0.node.submit_urgent(message.encode());
-        async { receipt.await.map_err(client_error)?.map(drop) }.boxed()
+    /// Orders a message behind all that has been sent, past all back-pressure. It is queued before
+    /// this returns, so the future may be dropped.
+    pub(crate) fn send_now(
+        &self,
+        message: &Message,
+        priority: Priority,
+    ) -> BoxFuture<'static, Result<Reply>> {
+        let receipt = self.0.node.submit_now(message.encode(), priority);
+        async { receipt.await.map_err(client_error)? }.boxed()
     }
 
-    /// Waits until each transaction has ended, or has rolled something back after `since`.
+    /// Waits until each transaction has ended, or has rolled something back after `since`. Fails
+    /// once the log orders nothing more, since then none ever will.
     pub(crate) async fn released(&self, blockers: &[TransactionId], since: Position) -> Result<()> {
-        self.0
-            .published
-            .released(blockers, since)
-            .await
-            .ok_or_else(|| client_error(replication::Error::Stopped))
+        tokio::select! {
+            biased;
+            Some(()) = self.0.published.released(blockers, since) => Ok(()),
+            error = self.0.node.halted() => Err(client_error(error)),
+        }
     }
 }
 
 fn client_error(error: replication::Error) -> Error {
     use replication::Error::*;
-    let state = match &error {
-        TooLarge { .. } => SqlState::PROGRAM_LIMIT_EXCEEDED,
-        LogFull { .. } => SqlState::DISK_FULL,
-        CheckpointFailed { .. } => SqlState::IO_ERROR,
-        Stopped => SqlState::ADMIN_SHUTDOWN,
-        OutcomeUnknown { .. } => SqlState::STATEMENT_COMPLETION_UNKNOWN,
+    const MAKE_ROOM: &str = "Free some space, or drop or truncate a table and run CHECKPOINT. \
+        Reads go on, and writes resume once there is room.";
+    const RESTART: &str = "Reads go on. Repair the disk and restart the server, which recovers \
+        every write that it has acknowledged.";
+    const LOOK: &str = "After the server's next start, look whether the write is there.";
+    let (state, hint) = match &error {
+        TooLarge { .. } => (SqlState::PROGRAM_LIMIT_EXCEEDED, None),
+        DiskFull { .. } | LogFull { .. } | CheckpointFailed { lacks_space: true, .. } => {
+            (SqlState::DISK_FULL, Some(MAKE_ROOM))
+        }
+        NoSegment { .. } | CheckpointFailed { .. } => (SqlState::IO_ERROR, None),
+        LogFailed { .. } => (SqlState::IO_ERROR, Some(RESTART)),
+        Stopped => (SqlState::ADMIN_SHUTDOWN, None),
+        OutcomeUnknown { .. } => (SqlState::STATEMENT_COMPLETION_UNKNOWN, Some(LOOK)),
     };
-    Error::new(state, error.to_string())
+    hint.into_iter().fold(Error::new(state, error.to_string()), Error::with_hint)
+}
+
+/// Whether an error of sending says that the log had no room for the message, and never ordered it.
+pub(crate) fn is_refusal(error: &Error) -> bool {
+    matches!(error.state, SqlState::DISK_FULL | SqlState::IO_ERROR)
 }

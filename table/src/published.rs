@@ -9,6 +9,7 @@ use tokio::sync::watch;
 
 use crate::Catalog;
 use crate::machine::state::State;
+use crate::sequences::Sequences;
 
 /// The committed catalog and rows at one position.
 #[derive(Clone)]
@@ -28,10 +29,12 @@ struct OpenTransactions {
 pub(crate) struct Publisher {
     committed: Arc<RwLock<Option<Committed>>>,
     open: watch::Sender<OpenTransactions>,
+    sequences: Arc<Sequences>,
 }
 
 impl Publisher {
-    pub fn publish(&self, state: &State, rows: storage::Snapshot) {
+    pub fn publish(&self, state: &State, rows: storage::Snapshot, dropped_counters: &[u32]) {
+        dropped_counters.iter().for_each(|counter| self.sequences.forget(*counter));
         // Bound to a name, so that the old snapshot is freed after the lock is released.
         let _old =
             self.committed.write().replace(Committed { catalog: state.catalog.clone(), rows });
@@ -60,10 +63,13 @@ pub(crate) struct Published {
 }
 
 impl Published {
-    pub fn new() -> (Publisher, Self) {
+    pub fn new(sequences: Arc<Sequences>) -> (Publisher, Self) {
         let committed = Arc::new(RwLock::new(None));
         let (sender, open) = watch::channel(OpenTransactions::default());
-        (Publisher { committed: committed.clone(), open: sender }, Self { committed, open })
+        (
+            Publisher { committed: committed.clone(), open: sender, sequences },
+            Self { committed, open },
+        )
     }
 
     pub fn committed(&self) -> Option<Committed> {

@@ -1,13 +1,21 @@
 //! Sequences. The node takes values from the log a block at a time, and hands them out from memory.
 //!
 //! So no value is given twice, and a crash skips the rest of a block. A clean stop gives it back.
+//!
+//! Messages are queued under the caches' lock, which keeps them in order, and no lock is held while
+//! one is awaited. So a caller that blocks its thread depends on no other task.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use crescando_replication::Priority;
 use crescando_storage::{Error, Result, SqlState};
+use futures::future::{BoxFuture, Shared};
+use futures::{FutureExt, TryFutureExt};
 use parking_lot::Mutex;
+use tokio::task::coop::unconstrained;
 
+use crate::machine::Reply;
 use crate::machine::counters::{Block, Counter, OID_COUNTER};
 use crate::message::Message;
 use crate::{Database, Object, Oid, Sequence, Steps};
@@ -20,13 +28,13 @@ const OID_STEPS: Steps =
     Steps { increment: 1, min: Oid::FIRST_NEW.0 as i64, max: u32::MAX as i64, cycle: false };
 
 #[derive(Default)]
-pub(crate) struct Sequences(Mutex<HashMap<u32, Arc<Cache>>>);
+pub(crate) struct Sequences(Mutex<HashMap<u32, Cache>>);
 
 #[derive(Default)]
 struct Cache {
-    spare: Mutex<Option<Spare>>,
-    /// Held while the log is asked, so that blocks are used in the order that they were taken.
-    asking: tokio::sync::Mutex<()>,
+    spare: Option<Spare>,
+    /// The next block, while it is on its way. There is then no spare one.
+    asked: Option<Shared<BoxFuture<'static, Result<Spare>>>>,
 }
 
 /// Values that the log has given and that nobody has had.
@@ -34,29 +42,40 @@ struct Cache {
 struct Spare {
     block: Block,
     steps: Steps,
+    /// The counter as it would be had none of them been taken.
+    unused: Counter,
 }
 
 impl Sequences {
-    fn cache(&self, counter: u32) -> Arc<Cache> {
-        self.0.lock().entry(counter).or_default().clone()
+    /// Frees the cache of a counter that is gone.
+    pub fn forget(&self, counter: u32) {
+        self.0.lock().remove(&counter);
     }
 }
 
 impl Cache {
-    fn take(&self, steps: Steps) -> Option<i64> {
-        let mut spare = self.spare.lock();
-        let Spare { block, .. } =
-            spare.as_mut().filter(|spare| spare.steps == steps && spare.block.count > 0)?;
+    /// Takes in a block that has arrived.
+    fn collect(&mut self) {
+        if let Some(asked) = self.asked.take_if(|asked| asked.peek().is_some()) {
+            self.spare = asked.peek().and_then(|spare| spare.clone().ok());
+        }
+    }
+
+    fn take(&mut self, steps: Steps) -> Option<i64> {
+        self.collect();
+        let Spare { block, unused, .. } =
+            self.spare.as_mut().filter(|spare| spare.steps == steps && spare.block.count > 0)?;
         let value = block.first;
         *block = Block { first: value.wrapping_add(steps.increment), count: block.count - 1 };
+        *unused = Counter { value, is_called: true };
         Some(value)
     }
 
-    /// Empties the cache, and gives the counter as it would be had no spare value been taken.
-    fn drain(&self) -> Option<Counter> {
-        let Spare { block, steps } =
-            self.spare.lock().take().filter(|spare| spare.block.count > 0)?;
-        Some(Counter { value: block.first.wrapping_sub(steps.increment), is_called: true })
+    /// Empties the cache, and gives the message that returns its spare values to the log.
+    fn drain(&mut self, counter: u32) -> Option<Message> {
+        self.collect();
+        let spare = self.spare.take().filter(|spare| spare.block.count > 0)?;
+        Some(Message::SetCounter { counter, to: spare.unused })
     }
 }
 
@@ -92,63 +111,89 @@ impl Database {
             );
             return Err(Error::new(SqlState::NUMERIC_VALUE_OUT_OF_RANGE, message));
         }
-        let cache = self.sequences().cache(counter);
-        let _asking = cache.asking.lock().await;
-        cache.drain();
-        self.send(&Message::SetCounter { counter, to: Counter { value, is_called } })
-            .await
-            .map(drop)
+        let set = {
+            let mut caches = self.sequences().0.lock();
+            caches.remove(&counter);
+            let to = Counter { value, is_called };
+            self.send_now(&Message::SetCounter { counter, to }, Priority::Ordinary)
+        };
+        unconstrained(set).await.map(drop)
     }
 
+    /// The value that a sequence gave last, or else the one that it will give first.
+    pub async fn last_value(&self, sequence: &Sequence) -> Result<i64> {
+        let Sequence { counter, steps, .. } = *sequence;
+        let reply = {
+            let mut caches = self.sequences().0.lock();
+            if let Some(give_back) = caches.get_mut(&counter).and_then(|cache| cache.drain(counter))
+            {
+                drop(self.send_now(&give_back, Priority::Ordinary));
+            }
+            self.send_now(&Message::Advance { counter, steps, count: 0 }, Priority::Ordinary)
+        };
+        Ok(reply.await?.block.first)
+    }
+
+    /// Returns `None` if the counter has run out.
     async fn next(&self, counter: u32, steps: Steps, expected: u32) -> Result<Option<i64>> {
-        let cache = self.sequences().cache(counter);
-        if let Some(value) = cache.take(steps) {
-            return Ok(Some(value));
+        loop {
+            let asked = {
+                let mut caches = self.sequences().0.lock();
+                let cache = caches.entry(counter).or_default();
+                if let Some(value) = cache.take(steps) {
+                    return Ok(Some(value));
+                }
+                cache.asked.clone().unwrap_or_else(|| self.ask(cache, counter, steps, expected))
+            };
+            // A task that blocks on this never yields, so its budget with the runtime never refills.
+            match unconstrained(asked.clone()).await {
+                Ok(spare) if spare.steps == steps && spare.block.count == 0 => return Ok(None),
+                Ok(_) => {}
+                Err(error) => {
+                    // The counter may be gone, and then nothing else would free its cache.
+                    let is_same =
+                        |cache: &Cache| cache.asked.as_ref().is_some_and(|own| own.ptr_eq(&asked));
+                    let mut caches = self.sequences().0.lock();
+                    if caches.get(&counter).is_some_and(is_same) {
+                        caches.remove(&counter);
+                    }
+                    return Err(error);
+                }
+            }
         }
-        let _asking = cache.asking.lock().await;
-        if let Some(value) = cache.take(steps) {
-            return Ok(Some(value));
-        }
-        // What is left was taken before the sequence was altered.
-        if let Some(to) = cache.drain() {
-            self.send(&Message::SetCounter { counter, to }).await?;
+    }
+
+    fn ask(
+        &self,
+        cache: &mut Cache,
+        counter: u32,
+        steps: Steps,
+        expected: u32,
+    ) -> Shared<BoxFuture<'static, Result<Spare>>> {
+        // Truncating a table takes an oid, and must work on a full disk.
+        let priority = if counter == OID_COUNTER { Priority::Freeing } else { Priority::Ordinary };
+        // What is left was taken before the sequence was altered. If this fails, it is skipped.
+        if let Some(give_back) = cache.drain(counter) {
+            drop(self.send_now(&give_back, priority));
         }
         let count = expected.clamp(BLOCK_VALUES, MAX_BLOCK_VALUES);
-        let Block { first, count } =
-            self.send(&Message::Advance { counter, steps, count }).await?.block;
-        let Some(count) = count.checked_sub(1) else { return Ok(None) };
-        *cache.spare.lock() = Some(Spare {
-            block: Block { first: first.wrapping_add(steps.increment), count },
+        let reply = self.send_now(&Message::Advance { counter, steps, count }, priority);
+        let spare = reply.map_ok(move |Reply { block, .. }| Spare {
+            block,
             steps,
+            unused: Counter { value: block.first, is_called: false },
         });
-        Ok(Some(first))
+        cache.asked.insert(spare.boxed().shared()).clone()
     }
 
     /// Returns all spare values to the log, so that a restart leaves no gap.
     pub(crate) async fn return_spare_values(&self) {
-        let caches: Vec<_> = self
-            .sequences()
-            .0
-            .lock()
-            .iter()
-            .map(|(counter, cache)| (*counter, cache.clone()))
-            .collect();
-        let give_back = async |(counter, cache): (u32, Arc<Cache>)| {
-            let _asking = cache.asking.lock().await;
-            if let Some(to) = cache.drain() {
-                // The sequence may be gone, or the log failing. A gap does no harm.
-                drop(self.send(&Message::SetCounter { counter, to }).await);
-            }
+        let give_back = |(counter, cache): (&u32, &mut Cache)| {
+            Some(self.send_now(&cache.drain(*counter)?, Priority::Freeing))
         };
-        futures::future::join_all(caches.into_iter().map(give_back)).await;
-    }
-
-    /// Forgets the spare values of a counter that is being dropped.
-    pub(crate) fn forget_counter(&self, counter: u32) {
-        self.sequences()
-            .0
-            .lock()
-            .retain(|own, cache| *own != counter || Arc::strong_count(cache) > 1);
+        let sent: Vec<_> = self.sequences().0.lock().iter_mut().filter_map(give_back).collect();
+        // The log may be failing. A gap does no harm.
+        futures::future::join_all(sent).await;
     }
 }
 

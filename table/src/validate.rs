@@ -5,12 +5,13 @@
 //! storage itself fails a write that has a value of the wrong type.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use crescando_storage::{
     Change, Derivation, Error, Expr, MAX_INSERT_ROWS, ROW_ID, ROW_VERSION, Result, SqlState, Type,
 };
 
-use crate::{Catalog, Column, Contents, Definition, Edit, Table};
+use crate::{Catalog, Column, Contents, Definition, Edit, Object, Oid, Table, TableIndex};
 
 /// The most columns in a table, as in PostgreSQL.
 pub const MAX_COLUMNS: usize = 1600;
@@ -22,27 +23,52 @@ pub(crate) fn edits(planned: &Catalog, edits: &[Edit]) -> Result<()> {
     let oids: HashSet<_> = edits.iter().map(Edit::oid).collect();
     require(oids.len() == edits.len(), "edits an object twice")?;
     for edit in edits {
-        let Edit::Put(object, contents) = edit else { continue };
-        let old = planned.object(object.oid);
-        let fits = match (&object.definition, contents) {
-            (Definition::Table(table), _) => {
-                columns(&table.columns)?;
-                let is_sound = |index: &crate::TableIndex| {
-                    !index.columns.is_empty()
-                        && index.columns.iter().all(|column| *column < table.columns.len())
-                };
-                table.indexes.iter().all(is_sound)
-                    && has_rows(table, contents, old.and_then(|old| old.table()).map(|old| &**old))
-            }
-            (Definition::Sequence(sequence), Contents::Restart(_)) => sequence.steps.increment != 0,
-            (Definition::Sequence(sequence), Contents::Keep) => {
-                sequence.steps.increment != 0 && old.is_some_and(|old| old.sequence().is_some())
-            }
-            (_, contents) => *contents == Contents::Keep,
-        };
-        require(fits, "gives an object contents that do not fit it")?;
+        if let Some(table) = edit.object().and_then(|object| object.table()) {
+            columns(&table.columns)?;
+        }
+        let old = planned.object(edit.oid());
+        require(follows(edit, old), "gives an object contents that do not fit it")?;
     }
-    planned.with_checked(edits).map(drop)
+    let after = planned.with_checked(edits)?;
+    // A start drops all that needs a temporary object, which must never be lasting rows.
+    let is_temporary = |oid: &Oid| {
+        let parent = after.object(*oid).and_then(|object| after.object(object.parent));
+        parent.is_some_and(|parent| is_temporary_schema(parent))
+    };
+    let is_doomed = |object: &Arc<Object>| {
+        object.table().is_some()
+            && !is_temporary(&object.oid)
+            && object.depends_on.iter().any(is_temporary)
+    };
+    if edits.iter().filter_map(Edit::object).any(is_doomed) {
+        return Err(Error::unsupported("a permanent table that depends on a temporary object"));
+    }
+    Ok(())
+}
+
+pub(crate) fn is_temporary_schema(object: &Object) -> bool {
+    matches!(object.definition, Definition::Schema { temporary: true })
+}
+
+/// Whether storage and the counters can make an edit of an object that was `old`.
+pub(crate) fn follows(edit: &Edit, old: Option<&Arc<Object>>) -> bool {
+    let Edit::Put(object, contents) = edit else { return true };
+    match (&object.definition, contents) {
+        (Definition::Table(table), _) => {
+            let is_sound = |index: &TableIndex| {
+                !index.columns.is_empty()
+                    && index.columns.iter().all(|column| *column < table.columns.len())
+            };
+            table.indexes.iter().all(is_sound)
+                && has_rows(table, contents, old.and_then(|old| old.table()).map(|old| &**old))
+        }
+        (Definition::Sequence(sequence), Contents::Restart(_)) => sequence.steps.increment != 0,
+        (Definition::Sequence(sequence), Contents::Keep) => {
+            let old = old.and_then(|old| old.sequence());
+            sequence.steps.increment != 0 && old.is_some_and(|old| old.counter == sequence.counter)
+        }
+        (_, contents) => *contents == Contents::Keep,
+    }
 }
 
 /// Whether `contents` makes rows for a table out of those that it had.
@@ -55,7 +81,9 @@ fn has_rows(table: &Table, contents: &Contents, old: Option<&Table>) -> bool {
     };
     match contents {
         Contents::Empty => true,
-        Contents::Keep => old.is_some_and(|old| old.schema().types == table.schema().types),
+        Contents::Keep => {
+            old.is_some_and(|old| old.id == table.id && old.schema() == table.schema())
+        }
         Contents::Derive(columns) => {
             old.is_some()
                 && columns.len() == table.columns.len()

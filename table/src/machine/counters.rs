@@ -23,7 +23,11 @@ pub(crate) struct Block {
 
 impl Counter {
     /// Takes up to `wanted` values, and none if the sequence has run out. A block never wraps.
+    /// If none is wanted, the empty block starts at the counter's value.
     pub fn advance(&mut self, steps: Steps, wanted: u32) -> Block {
+        if wanted == 0 {
+            return Block { first: self.value, count: 0 };
+        }
         let increment = i128::from(steps.increment);
         let (start, end) =
             if increment > 0 { (steps.min, steps.max) } else { (steps.max, steps.min) };
@@ -34,8 +38,8 @@ impl Counter {
             }
             first = start.into();
         }
-        let count = ((i128::from(end) - first).checked_div(increment).unwrap_or(0) + 1)
-            .min(wanted.max(1).into());
+        let count =
+            ((i128::from(end) - first).checked_div(increment).unwrap_or(0) + 1).min(wanted.into());
         *self = Self { value: (first + (count - 1) * increment) as i64, is_called: true };
         Block { first: first as i64, count: count as u32 }
     }

@@ -80,11 +80,25 @@ impl Locks {
             self.requested.entry(author.transaction).or_default().push(resource.clone());
         }
         match queue.iter_mut().find(|request| is_own(request) && request.mode >= mode) {
-            Some(request) if request.is_granted => return Vec::new(),
-            Some(request) if request.mode == mode => request.is_granted = blockers.is_empty(),
+            Some(request) if request.is_granted || request.mode == mode => {
+                // It must outlast the undoing of whichever of the two statements is the later.
+                request.author.statement = request.author.statement.min(author.statement);
+                request.is_granted |= blockers.is_empty();
+                if request.is_granted {
+                    return Vec::new();
+                }
+            }
             _ => queue.push(Request { author, mode, is_granted: blockers.is_empty() }),
         }
         blockers
+    }
+
+    pub fn holds_alone(&self, transaction: TransactionId, resource: &Resource) -> bool {
+        self.queues.get(resource).into_iter().flatten().any(|request| {
+            request.author.transaction == transaction
+                && request.mode == Mode::Exclusive
+                && request.is_granted
+        })
     }
 
     /// Releases what a transaction asked for in its statements from `from_statement` on.

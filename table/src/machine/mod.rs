@@ -4,8 +4,11 @@
 //! one scan.
 
 pub(crate) mod counters;
+mod edits;
 pub(crate) mod locks;
 pub(crate) mod state;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::path::Path;
@@ -15,7 +18,7 @@ use crescando_replication::{self as replication, Saved};
 use crescando_storage::{self as storage, EngineOptions, Position, Result, Written};
 
 use self::counters::Block;
-use self::state::{Decision, State};
+use self::state::{Decision, Effects, State};
 use crate::message;
 use crate::published::Publisher;
 
@@ -56,17 +59,18 @@ impl replication::Engine for Machine {
     type Cut = Cut;
 
     fn apply(&mut self, batch: Vec<(Position, Bytes)>) -> io::Result<Vec<Self::Outcome>> {
-        let (mut commands, mut own) = (Vec::with_capacity(batch.len()), Vec::new());
+        let (mut commands, mut effects) = (Vec::with_capacity(batch.len()), Effects::default());
         let mut decisions = Vec::with_capacity(batch.len());
         for (position, bytes) in batch {
             let (message, _) = message::decode(&bytes).map_err(|error| {
                 io::Error::new(error.kind(), format!("cannot read log entry {position}: {error}"))
             })?;
-            decisions.push((position, self.state.decide(position, message, &mut own), own.len()));
-            commands.extend(own.drain(..).map(|command| (position, command)));
+            let decision = self.state.decide(position, message, &mut effects);
+            decisions.push((position, decision, effects.commands.len()));
+            commands.extend(effects.commands.drain(..).map(|command| (position, command)));
         }
         let mut results = self.engine.apply(commands).into_iter();
-        self.publisher.publish(&self.state, self.engine.snapshot());
+        self.publisher.publish(&self.state, self.engine.snapshot(), &effects.dropped_counters);
         let outcomes = decisions.into_iter().map(|(position, decision, commands)| {
             let mut reply = Reply { position, ..Reply::default() };
             match decision? {
@@ -96,10 +100,12 @@ pub(crate) struct Cut {
 }
 
 impl replication::Cut for Cut {
-    fn write(&self, chunk_dir: &Path) -> io::Result<Vec<u8>> {
-        let mut manifest = message::encode(&self.state);
-        manifest.extend(self.rows.write(chunk_dir)?);
-        Ok(manifest)
+    fn write(
+        &self,
+        chunk_dir: &Path,
+        stage: impl FnOnce(Vec<u8>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.rows.write(chunk_dir, |rows| stage([message::encode(&self.state), rows].concat()))
     }
 
     fn remove_unused(&self, chunk_dir: &Path) -> io::Result<()> {

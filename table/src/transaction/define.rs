@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use crescando_replication::Priority;
 use crescando_storage::{Result, TableId};
 
 use super::Statement;
 use crate::machine::locks::{Mode, Resource};
-use crate::machine::state::outdated;
+use crate::machine::state::{outdated, void};
 use crate::message::Message;
 use crate::{Catalog, Contents, Definition, Edit, Object, validate};
 
@@ -20,6 +21,7 @@ impl Statement {
     /// needs that, has changed since `planned`. The caller then checks the rows of [`Self::newest`]
     /// against any new constraint.
     pub async fn define(&self, planned: &Catalog, mut edits: Vec<Edit>) -> Result<()> {
+        self.pin().await?;
         for edit in &mut edits {
             if let Edit::Put(object, contents) = edit {
                 self.complete(Arc::make_mut(object), contents, planned).await?;
@@ -27,8 +29,14 @@ impl Statement {
         }
         validate::edits(planned, &edits)?;
 
+        let frees_rows = |edit: &Edit| {
+            matches!(edit, Edit::Drop(_) | Edit::Put(_, Contents::Empty))
+                && planned.object(edit.oid()).is_some_and(|old| old.table().is_some())
+        };
+        let priority =
+            if edits.iter().any(frees_rows) { Priority::Freeing } else { Priority::Ordinary };
         let requests = requests(planned, &edits);
-        self.lock(requests.clone().into_iter().collect()).await?;
+        self.lock(requests.clone().into_iter().collect(), priority).await?;
         let newest = self.newest().await?.catalog;
         let is_as_planned = |(resource, mode): (&Resource, &Mode)| match resource {
             Resource::Object(oid) => {
@@ -44,14 +52,15 @@ impl Statement {
             return Err(outdated());
         }
 
-        self.send(&Message::Define { author: self.author(), edits: edits.clone() }).await?;
-        let dropped = edits
-            .iter()
-            .filter(|edit| edit.object().is_none())
-            .filter_map(|edit| planned.object(edit.oid())?.sequence());
-        dropped.for_each(|sequence| self.database().forget_counter(sequence.counter));
+        self.send(&Message::Define { author: self.author(), edits: edits.clone() }, priority)
+            .await?;
         let mut progress = self.inner.progress.lock();
-        progress.edits.extend(edits.into_iter().map(|edit| (self.number, edit)));
+        if self.origin < progress.first_live {
+            return Err(void());
+        }
+        // As the state machine numbers them.
+        let statement = progress.edits.last().map_or(0, |(last, _)| *last).max(self.number);
+        progress.edits.extend(edits.into_iter().map(|edit| (statement, edit)));
         progress.edited = None;
         Ok(())
     }

@@ -21,14 +21,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use crescando_replication::Priority;
 use crescando_storage::{Author, Reader, Result, TransactionId};
-use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
+use futures::{FutureExt, TryFutureExt};
 use parking_lot::Mutex;
 
 pub(crate) use self::serializable::ReadSet;
 pub use self::write::WhenLocked;
+use crate::database::is_refusal;
 use crate::machine::Reply;
+use crate::machine::state::void;
 use crate::message::Message;
 use crate::published::Committed;
 use crate::{Catalog, Database, Edit, Snapshot};
@@ -67,6 +70,8 @@ pub struct StatementOptions {
 pub struct Statement {
     inner: Arc<Inner>,
     number: u32,
+    /// The number of the statement of which it is a further step, or its own.
+    origin: u32,
     options: StatementOptions,
 }
 
@@ -80,10 +85,16 @@ struct Inner {
 struct Progress {
     isolation: Isolation,
     last_statement: u32,
+    /// A rollback or the commit has come since the statements before this one began.
+    first_live: u32,
+    /// How many messages it has sent.
+    sent: u64,
     /// The last statement that the log may know of and that is not undone. Zero if there is none.
     last_logged: u32,
     /// Whether the log may hold the transaction open.
     is_open: bool,
+    /// Whether a write that is its own commit has been sent, and has not come back blocked.
+    is_committing: bool,
     has_read: bool,
     /// The snapshot of all statements, above `READ COMMITTED`.
     pinned: Option<Committed>,
@@ -148,16 +159,19 @@ impl Transaction {
     }
 
     pub fn statement(&self, options: StatementOptions) -> Statement {
-        Statement { inner: self.0.clone(), number: 0, options }.next()
+        let first = Statement { inner: self.0.clone(), number: 0, origin: 0, options }.next();
+        Statement { origin: first.number, ..first }
     }
 
     pub fn savepoint(&self) -> Savepoint {
         Savepoint(self.0.progress.lock().last_statement + 1)
     }
 
-    /// Undoes the statements since a savepoint, which stays valid, and releases their locks.
+    /// Undoes the statements since a savepoint, which stays valid, and releases their locks. No
+    /// statement that has begun can change anything afterwards.
     pub fn rollback_to(&self, Savepoint(from_statement): Savepoint) {
         let mut progress = self.0.progress.lock();
+        progress.first_live = progress.last_statement + 1;
         if progress.last_logged < from_statement {
             return;
         }
@@ -167,21 +181,27 @@ impl Transaction {
         let undo = Message::Undo {
             transaction: self.0.id,
             from_statement,
-            next_statement: progress.last_statement + 1,
+            next_statement: progress.first_live,
         };
-        progress.undoing = Some(self.0.database.send_urgently(&undo).shared());
+        progress.undoing =
+            Some(self.0.database.send_now(&undo, Priority::Urgent).map_ok(drop).boxed().shared());
     }
 
     /// If this fails with anything but 40003, the transaction is rolled back.
     pub async fn commit(self) -> Result<()> {
-        if self.0.progress.lock().last_logged == 0 {
-            return Ok(());
+        let (has_others, last) =
+            (Arc::strong_count(&self.0) > 1, self.statement(StatementOptions::default()));
+        {
+            let mut progress = self.0.progress.lock();
+            progress.first_live = last.origin;
+            if progress.last_logged == 0 {
+                return Ok(());
+            }
         }
-        let last = self.statement(StatementOptions::default());
         last.validate().await?;
-        last.send(&Message::Commit { transaction: self.0.id }).await?;
-        let mut progress = self.0.progress.lock();
-        progress.is_open = false;
+        last.send(&Message::Commit { transaction: self.0.id }, Priority::Freeing).await?;
+        // Another statement may have a message on its way, which would open the transaction anew.
+        self.0.progress.lock().is_open = has_others;
         Ok(())
     }
 }
@@ -190,7 +210,9 @@ impl Drop for Inner {
     fn drop(&mut self) {
         if self.progress.get_mut().is_open {
             // If the node has stopped, its next start aborts the transaction.
-            drop(self.database.send_urgently(&Message::Abort { transaction: self.id }));
+            drop(
+                self.database.send_now(&Message::Abort { transaction: self.id }, Priority::Urgent),
+            );
         }
     }
 }
@@ -206,8 +228,13 @@ impl Statement {
         Statement {
             inner: self.inner.clone(),
             number: progress.last_statement,
+            origin: self.origin,
             options: self.options,
         }
+    }
+
+    pub fn options(&self) -> StatementOptions {
+        self.options
     }
 
     pub fn database(&self) -> &Database {
@@ -216,6 +243,12 @@ impl Statement {
 
     pub fn isolation(&self) -> Isolation {
         self.inner.progress.lock().isolation
+    }
+
+    /// Whether its write may have committed by itself. Dropping that write's future would then lose
+    /// the outcome, and rolling back would undo nothing.
+    pub fn is_committing(&self) -> bool {
+        self.inner.progress.lock().is_committing
     }
 
     /// What the statement reads at its isolation level. Under `READ COMMITTED`, each call is newer.
@@ -262,13 +295,38 @@ impl Statement {
         Author { transaction: self.inner.id, statement: self.number }
     }
 
+    /// Above `READ COMMITTED`, a transaction has its snapshot from its first change at the latest.
+    async fn pin(&self) -> Result<()> {
+        let is_due = {
+            let progress = self.inner.progress.lock();
+            progress.isolation != Isolation::ReadCommitted && progress.pinned.is_none()
+        };
+        if is_due { self.snapshot().await.map(drop) } else { Ok(()) }
+    }
+
     /// Sends a message that makes the transaction known to the log.
-    async fn send(&self, message: &Message) -> Result<Reply> {
-        {
+    async fn send(&self, message: &Message, priority: Priority) -> Result<Reply> {
+        let (before, sent) = {
             let mut progress = self.inner.progress.lock();
-            (progress.is_open, progress.last_logged) =
-                (true, progress.last_logged.max(self.number));
+            if self.origin < progress.first_live {
+                return Err(void());
+            }
+            let before = (progress.is_open, progress.last_logged);
+            (progress.is_open, progress.last_logged) = (true, before.1.max(self.number));
+            progress.sent += 1;
+            (before, (progress.sent, progress.first_live))
+        };
+        let result = match priority {
+            Priority::Ordinary => self.inner.database.send(message).await,
+            _ => self.inner.database.send_now(message, priority).await,
+        };
+        if result.as_ref().is_err_and(is_refusal) {
+            // Clients that retry on a full disk would otherwise use up its reserve with rollbacks.
+            let mut progress = self.inner.progress.lock();
+            if (progress.sent, progress.first_live) == sent {
+                (progress.is_open, progress.last_logged) = before;
+            }
         }
-        self.inner.database.send(message).await
+        result
     }
 }

@@ -11,6 +11,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
+use crescando_replication::Priority;
 use crescando_storage::{self as storage, Error, Expr, Result, SqlState, TableId};
 use parking_lot::Mutex;
 
@@ -78,6 +79,7 @@ impl Statement {
             reads.written.lock().iter().chain(&read).copied().chain(redefined).collect();
         self.lock(
             used.into_iter().map(|table| (Resource::Validation(table), Mode::Exclusive)).collect(),
+            Priority::Freeing,
         )
         .await?;
 

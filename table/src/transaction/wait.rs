@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crescando_replication::Priority;
 use crescando_storage::{Error, Result, SqlState};
 
 use super::Statement;
@@ -24,12 +25,9 @@ impl Statement {
                 if let Ok(result) = tokio::time::timeout(DEADLOCK_CHECK_DELAY, released()).await {
                     return result;
                 }
-                self.send(&Message::Wait {
-                    author: self.author(),
-                    blockers: blockers.clone(),
-                    since,
-                })
-                .await?;
+                let wait =
+                    Message::Wait { author: self.author(), blockers: blockers.clone(), since };
+                self.send(&wait, Priority::Freeing).await?;
             }
             released().await
         };
@@ -40,10 +38,14 @@ impl Statement {
     }
 
     /// Takes locks until the transaction ends or this statement is undone.
-    pub(super) async fn lock(&self, requests: Vec<(Resource, Mode)>) -> Result<()> {
+    pub(super) async fn lock(
+        &self,
+        requests: Vec<(Resource, Mode)>,
+        priority: Priority,
+    ) -> Result<()> {
         let message = Message::Lock { author: self.author(), requests };
         loop {
-            let reply = self.send(&message).await?;
+            let reply = self.send(&message, priority).await?;
             if reply.written.blockers.is_empty() {
                 return Ok(());
             }

@@ -2,12 +2,15 @@
 
 use std::collections::HashSet;
 
+use crescando_replication::Priority;
 use crescando_storage::{
     ArrayReader, Change, Error, LockStrength, Output, ROW_ID, ROW_VERSION, Read, Result,
     RowVersion, Scope, SqlState, Terms, Type, Written,
 };
 
 use super::{Isolation, Statement};
+use crate::machine::Reply;
+use crate::machine::state::void;
 use crate::message::Message;
 use crate::{Table, validate};
 
@@ -34,6 +37,7 @@ impl Statement {
     /// it has sent nothing yet, the change and the commit can then be one message.
     pub async fn write(&self, table: &Table, mut change: Change, is_last: bool) -> Result<Written> {
         validate::change(table, &change)?;
+        self.pin().await?;
         let isolation = self.isolation();
         let filter = match &mut change {
             Change::Update { filter, .. } | Change::Delete { filter, .. }
@@ -75,10 +79,16 @@ impl Statement {
     pub async fn lock_rows(
         &self,
         table: &Table,
-        rows: Scope,
+        mut rows: Scope,
         strength: LockStrength,
         when_locked: WhenLocked,
     ) -> Result<Vec<i64>> {
+        self.pin().await?;
+        // A join can give a row more than once.
+        if let Scope::Versions(versions) = &mut rows {
+            versions.sort_unstable_by_key(|version| (version.id, version.version));
+            versions.dedup();
+        }
         if when_locked == WhenLocked::Wait {
             return self
                 .change(table, Change::Lock(strength), rows, false)
@@ -94,7 +104,7 @@ impl Statement {
             terms,
         };
         loop {
-            let reply = self.send(&message).await?;
+            let reply = self.send(&message, Priority::Ordinary).await?;
             match (&reply.written, when_locked) {
                 // As in PostgreSQL, these two are about rows, and still wait for the table.
                 (Written { blockers, pending, .. }, _)
@@ -122,6 +132,9 @@ impl Statement {
     ) -> Result<Written> {
         let commits_at_once = {
             let progress = self.inner.progress.lock();
+            if self.origin < progress.first_live {
+                return Err(void());
+            }
             progress.reads.iter().for_each(|reads| reads.note_write(table.id));
             is_last && !progress.is_open && progress.isolation != Isolation::Serializable
         };
@@ -136,8 +149,8 @@ impl Statement {
         let (mut written, mut attempts) = (Written::default(), 0);
         loop {
             let sent = match message {
-                Message::Write { author: None, .. } => self.database().send(&message).await,
-                _ => self.send(&message).await,
+                Message::Write { author: None, .. } => self.send_as_commit(&message).await,
+                _ => self.send(&message, Priority::Ordinary).await,
             };
             let mut reply = sent.map_err(|error| self.explain(table, error))?;
             if !reply.written.blockers.is_empty() {
@@ -163,6 +176,14 @@ impl Statement {
                 }
             }
         }
+    }
+
+    async fn send_as_commit(&self, message: &Message) -> Result<Reply> {
+        self.inner.progress.lock().is_committing = true;
+        let sent = self.database().send(message).await;
+        self.inner.progress.lock().is_committing =
+            sent.as_ref().is_ok_and(|reply| reply.written.blockers.is_empty());
+        sent
     }
 
     /// A serializable transaction that has looked for a key and not found it cannot be told that the
