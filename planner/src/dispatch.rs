@@ -69,6 +69,7 @@ impl Dispatch<'_> {
             Statement::CopyFrom { .. } => {
                 let sink = CopyIn::new(invocation)?;
                 self.check_table_writable(sink.table(), "COPY FROM")?;
+                sink.claim_table(&invocation.statement).await?;
                 return Ok(Response::CopyIn(Box::new(sink)));
             }
             Statement::CopyTo { options, .. } => {

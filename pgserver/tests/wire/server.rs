@@ -20,6 +20,7 @@ pub struct Server {
 
 struct Running {
     runtime: Runtime,
+    node: Database,
     stop: Option<oneshot::Sender<()>>,
     stopped: mpsc::Receiver<()>,
 }
@@ -31,19 +32,20 @@ impl Server {
         builder.worker_threads(1).thread_stack_size(crescando_pgserver::STACK_BYTES);
         let runtime = builder.enable_all().build().unwrap();
         let (stop, stop_asked) = oneshot::channel();
-        let (announce, address) = mpsc::channel();
+        let (announce, announced) = mpsc::channel();
         let (finish, stopped) = mpsc::channel();
         runtime.spawn(async move {
             let database = Database::open(Options::in_memory()).await.unwrap();
-            let planner = Planner::new(database, Default::default()).unwrap();
+            let planner = Planner::new(database.clone(), Default::default()).unwrap();
             let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-            announce.send(listener.local_addr().unwrap()).unwrap();
+            announce.send((listener.local_addr().unwrap(), database)).ok();
             crescando_pgserver::serve(listener, planner, async { stop_asked.await.unwrap_or(()) })
                 .await;
             finish.send(()).unwrap_or(());
         });
-        let running = Some(Running { runtime, stop: Some(stop), stopped });
-        Self { address: address.recv().unwrap(), database: "postgres".to_owned(), running }
+        let (address, node) = announced.recv().unwrap();
+        let running = Some(Running { runtime, node, stop: Some(stop), stopped });
+        Self { address, database: "postgres".to_owned(), running }
     }
 
     /// As `start`, unless `CRESCANDO_TEST_POSTGRES` names a PostgreSQL server to test instead.
@@ -57,6 +59,14 @@ impl Server {
 
     pub fn connect(&self) -> Client {
         Client::connect(self.address, &self.database)
+    }
+
+    /// How many messages `work` adds to the log.
+    pub fn messages_logged(&self, work: impl FnOnce()) -> u64 {
+        let position = || self.running.as_ref().unwrap().node.position().unwrap();
+        let before = position();
+        work();
+        position() - before
     }
 
     /// Asks the server to shut down, and waits until it has.

@@ -88,6 +88,41 @@ fn everything_up_to_a_sync_is_one_transaction() {
 }
 
 #[test]
+fn a_lone_write_is_one_message_of_the_log_and_a_read_is_none() {
+    let server = Server::start();
+    let mut client = with_table(&server);
+    for (sql, messages) in [
+        ("INSERT INTO t VALUES (4) RETURNING a", 1),
+        ("UPDATE t SET a = a + 10 WHERE a = 4", 1),
+        ("DELETE FROM t WHERE a IN (SELECT max(a) FROM t)", 1),
+        ("SELECT * FROM t", 0),
+        ("BEGIN ISOLATION LEVEL SERIALIZABLE; SELECT * FROM t; SAVEPOINT s; COMMIT", 0),
+        ("BEGIN; DELETE FROM t WHERE a = 1; COMMIT", 2),
+    ] {
+        assert_eq!(server.messages_logged(|| client.run(sql)), messages, "{sql}");
+    }
+    client.parse("", "DELETE FROM t", &[]).bind("", "", &[]);
+    let execute_and_sync = b"E\0\0\0\x09\0\0\0\0\0S\0\0\0\x04";
+    let delete = || assert_eq!(client.bytes(execute_and_sync).answers()[2], "DELETE 2");
+    assert_eq!(server.messages_logged(delete), 1);
+}
+
+#[test]
+fn a_copy_waits_for_a_change_of_its_table_before_it_takes_rows() {
+    let server = Server::or_postgres();
+    let (mut client, mut other) = (with_table(&server), server.connect());
+    other.run("BEGIN; TRUNCATE t; ALTER TABLE t ADD COLUMN b text");
+    client.run("SET lock_timeout = 20");
+    assert!(client.query("COPY t FROM STDIN")[0].starts_with("ERROR 55P03"));
+    client.run("RESET lock_timeout");
+    client.send_query("COPY t FROM STDIN");
+    other.run("COMMIT");
+    assert_eq!(client.answer(), "CopyIn 2");
+    assert!(other.query("SET lock_timeout = 20; DROP TABLE t")[1].starts_with("ERROR 55P03"));
+    assert_eq!(client.message(b'd', b"1\tx\n").message(b'c', b"").answers(), ["COPY 1", "Ready"]);
+}
+
+#[test]
 fn a_commit_that_fails_is_reported_in_place_of_success() {
     let server = Server::or_postgres();
     let (mut client, mut other) = (with_table(&server), server.connect());

@@ -93,6 +93,8 @@ impl Session {
     async fn discard_temporary(&mut self) -> Result<()> {
         let options = self.settings.effects().options;
         let statement = self.open().transaction.statement(options);
+        // As in PostgreSQL, this counts as the transaction's first query.
+        statement.snapshot().await?;
         self.attachment.discard_temporary(&statement).await
     }
 

@@ -14,7 +14,7 @@ async fn copy_many_rows(client: &mut Client) -> Box<CopyIn> {
     };
     let mut flushes = 0;
     for row in 0..MANY_ROWS {
-        copy.push(&[Value::Text("x".repeat(1000).into()), Value::Int4(row)]);
+        copy.push(&[Value::Text("x".repeat(1000).into()), Value::Int4(row)]).unwrap();
         if copy.is_full() {
             copy.flush().await.unwrap();
             flushes += 1;
@@ -26,18 +26,20 @@ async fn copy_many_rows(client: &mut Client) -> Box<CopyIn> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_copy_shows_all_of_its_rows_or_none() {
-    let mut client = Client::new(&planner_with_large_chunks().await);
+    let planner = planner_with_large_chunks().await;
+    let (mut client, mut other) = (Client::new(&planner), Client::new(&planner));
     client.run("CREATE TABLE t (a integer, unlisted date, b text)").await;
     drop(copy_many_rows(&mut client).await);
+    client.0.fail();
     let copy = copy_many_rows(&mut client).await;
-    assert_eq!(client.text("SELECT count(*) FROM t").await, "0");
-    assert_eq!(copy.finish().await.unwrap().to_string(), "COPY 7000");
+    assert_eq!(other.text("SELECT count(*) FROM t").await, "0");
+    assert_eq!(client.end(copy.finish().await).await.unwrap().to_string(), "COPY 7000");
     assert_eq!(
-        client.text("SELECT count(*), max(a), count(unlisted), min(length(b)) FROM t").await,
+        other.text("SELECT count(*), max(a), count(unlisted), min(length(b)) FROM t").await,
         "7000|6999|0|1000"
     );
     // This would wait for ever if the first COPY were still open.
-    client.run("DROP TABLE t").await;
+    other.run("DROP TABLE t").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
