@@ -3,7 +3,7 @@
 use crescando_storage::{Error, Result, SqlState, Type};
 use sqlparser::ast::{CharacterLength, DataType, ExactNumberInfo, TimezoneInfo};
 
-use super::table::parts;
+use super::names::parts;
 use super::{at, fail, foreign_syntax};
 
 /// The greatest declared length of a string, as in PostgreSQL.
@@ -11,10 +11,10 @@ const MAX_LENGTH_CHARS: i64 = 10 * 1024 * 1024;
 const MAX_NUMERIC_DIGITS: i64 = 1000;
 const MAX_SECOND_DIGITS: i64 = 6;
 
-/// PostgreSQL's other types, and its shorthands for a column with a sequence.
-const UNBUILT: &str = "bigserial bit box char cid cidr circle daterange inet int4range int8range json jsonb jsonpath \
+/// PostgreSQL's other types.
+const UNBUILT: &str = "bit box char cid cidr circle daterange inet int4range int8range json jsonb jsonpath \
     line lseg macaddr macaddr8 money name nchar numrange oid path pg_lsn point polygon record regclass regnamespace \
-    regoper regproc regprocedure regrole regtype serial serial2 serial4 serial8 smallserial tid timetz tsquery \
+    regoper regproc regprocedure regrole regtype tid timetz tsquery \
     tsrange tstzrange tsvector unknown varbit void xid xid8 xml";
 
 pub fn resolve(data_type: &DataType) -> Result<Type> {

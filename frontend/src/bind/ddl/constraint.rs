@@ -87,7 +87,7 @@ impl Draft<'_, '_> {
         if validate {
             self.unproven_checks.insert(name.clone());
         }
-        self.table.checks.push(CheckConstraint { name, condition });
+        self.table.checks.push(CheckConstraint { name, condition, is_validated: validate });
         Ok(())
     }
 
@@ -254,7 +254,8 @@ impl Draft<'_, '_> {
             );
             return fail(SqlState::WRONG_OBJECT_TYPE, message);
         }
-        self.check_named(name).ok_or_else(|| self.no_constraint(name))?;
+        let place = self.check_named(name).ok_or_else(|| self.no_constraint(name))?;
+        self.table.checks[place].is_validated = true;
         self.unproven_checks.insert(name.to_owned());
         Ok(())
     }
