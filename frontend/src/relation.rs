@@ -8,11 +8,12 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use crescando_storage::{AggregateFunction, ColumnId, ROW_ID, ROW_VERSION, SortKey, Type};
-use crescando_table::Table;
+use crescando_storage::{
+    AggregateFunction, ColumnId, LockStrength, ROW_ID, ROW_VERSION, SortKey, Type,
+};
+use crescando_table::{Table, WhenLocked};
 
-use crate::Scalar;
-use crate::functions;
+use crate::{Scalar, SystemView, functions};
 
 /// The columns of one statement.
 #[derive(Debug, Default)]
@@ -74,6 +75,11 @@ pub enum Relation {
         start: Scalar,
         stop: Scalar,
         step: Scalar,
+    },
+    /// The rows of one of the server's own views.
+    System {
+        view: SystemView,
+        columns: Vec<ColumnId>,
     },
     /// The rows of a `WITH` query, whose columns are known here as `columns`.
     Cte {
@@ -139,6 +145,7 @@ pub enum Relation {
         limit: Option<Scalar>,
         offset: Option<Scalar>,
     },
+    Lock(Arc<Locking>),
     /// Both sides have the types of `columns`, modifiers aside.
     SetOperation {
         operator: SetOperator,
@@ -182,6 +189,31 @@ impl Scan {
         let ids = (self.first..=self.identity()[1]).filter(|&id| columns.is_used(id));
         ids.filter_map(|id| Some((id, self.stored(id)?)))
     }
+}
+
+/// A query with a locking clause. Its rows are locked in their order, until enough have been.
+#[derive(Debug)]
+pub struct Locking {
+    /// Its columns are [`Self::columns`], then the [`Scan::identity`] of each of the `tables`.
+    pub query: Query,
+    /// The tables of which each row has one row. Those without a lock tell such rows apart.
+    pub tables: Vec<(Scan, Option<RowLock>)>,
+    /// As in [`Relation::Limit`]. They count only the rows that could be locked.
+    pub limit: Option<Scalar>,
+    pub offset: Option<Scalar>,
+}
+
+impl Locking {
+    /// The columns that it passes on, under their own ids.
+    pub fn columns(&self) -> &[ColumnId] {
+        &self.query.columns[..self.query.columns.len() - 2 * self.tables.len()]
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RowLock {
+    pub strength: LockStrength,
+    pub when_locked: WhenLocked,
 }
 
 /// A `WITH` query. If it is mentioned more than once, all mentions must see the same rows.

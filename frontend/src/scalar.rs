@@ -44,14 +44,14 @@ pub enum Extension {
         column: ColumnId,
         ty: Type,
     },
-    /// The arguments are the values of [`Subquery::outer`], then the operand of `ANY`, if it is one.
+    /// The arguments are the values of [`Subquery::outer`], then the operand, if its kind has one.
     Subquery(Arc<Subquery>),
 }
 
 #[derive(Debug)]
 pub struct Subquery {
     pub kind: SubqueryKind,
-    /// Has one column, unless the kind is `Exists`.
+    /// Has one column, unless the kind is `Row` or `Exists`.
     pub query: Query,
     /// Every [`Extension::Outer`] that `query` needs from outside, nested subqueries included.
     /// Empty if it is not correlated.
@@ -62,6 +62,8 @@ pub struct Subquery {
 pub enum SubqueryKind {
     /// NULL for no row, and error 21000 for more than one.
     Scalar,
+    /// As `Scalar`, of any number of columns. The operand is an `integer` constant, which picks one.
+    Row,
     Exists,
     /// `operand op ANY (query)`, where both sides have one type, modifiers aside. `IN` is `= ANY`,
     /// and `ALL` is the negation of `ANY` with the opposite operator.
@@ -198,6 +200,10 @@ pub fn type_of(scalar: &Scalar, columns: &Columns) -> Option<Type> {
             }
             Extension::Subquery(subquery) => match subquery.kind {
                 SubqueryKind::Scalar => columns.ty(subquery.query.columns[0]),
+                SubqueryKind::Row => {
+                    let Expr::Literal(index) = arguments.last()? else { return None };
+                    columns.ty(subquery.query.columns[index.as_i64()? as usize])
+                }
                 SubqueryKind::Exists | SubqueryKind::Any(_) => Type::Bool,
             },
         },

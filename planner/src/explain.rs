@@ -5,15 +5,16 @@
 use std::fmt::Display;
 use std::time::Instant;
 
-use crescando_frontend::{ExplainOptions, Operation, WriteKind};
+use crescando_frontend::{Conflict, ExplainOptions, Operation, RowLock, Write};
 use crescando_storage::{
-    Aggregate, Change, ColumnId, Error, Expr, Output, ROW_ID, ROW_VERSION, Read, Result,
+    Aggregate, Change, Check, ColumnId, Error, Expr, LockStrength, Output, ROW_ID, ROW_VERSION,
+    Read, Result, Rule,
 };
-use crescando_table::Table;
+use crescando_table::{Snapshot, Table, WhenLocked};
 
 use crate::Planner;
+use crate::path::Path;
 use crate::prepared::Invocation;
-use crate::session::Path;
 
 /// One step of a plan.
 pub(crate) struct Node {
@@ -30,10 +31,10 @@ pub(crate) async fn lines(
 ) -> Result<Vec<String>> {
     let root = match &path {
         Path::Direct(operation) => Node::new("Direct").over(vec![direct(invocation, operation)?]),
-        Path::General { .. } => {
-            let query = planner.executor.explain(invocation.clone()).await?;
+        Path::General => {
+            let query = planner.executor.start(invocation.clone()).explain().await?;
             let statement = match invocation.plan.write() {
-                Some(write) => Node::write(write.kind, &write.table).over(vec![query]),
+                Some(write) => Node::write(write).over(vec![query]),
                 None => query,
             };
             Node::new("General (DataFusion)").over(vec![statement])
@@ -58,25 +59,40 @@ pub(crate) async fn lines(
 }
 
 fn direct(invocation: &Invocation, operation: &Operation) -> Result<Node> {
-    let table = invocation.plan.direct.as_ref().and_then(|direct| direct.table());
-    Ok(match (operation, table) {
-        (Operation::Rows(_), _) => Node::new("Result"),
-        (Operation::Read { read, .. }, Some(table)) => Node::scan(table, read),
-        (Operation::Insert { rows, .. }, Some(table)) => {
-            Node::write(WriteKind::Insert, table).with("Rows", [rows.len()])
+    let unknown = || Error::internal("an operation is unknown to EXPLAIN");
+    let Some(table) = invocation.plan.direct.as_ref().and_then(|direct| direct.table()) else {
+        return Ok(Node::new("Result"));
+    };
+    let write = || invocation.plan.write().map(Node::write).ok_or_else(unknown);
+    let modify = |filter: &Option<Expr>| {
+        let index = invocation.snapshot.index_for(table, filter.clone())?;
+        Ok::<_, Error>(write()?.with("Index", index).filtered(table, filter))
+    };
+    Ok(match operation {
+        Operation::Read { read, .. } => Node::scan(table, read, &invocation.snapshot)?,
+        Operation::Lock { read, lock, .. } => {
+            let unlimited = Read { limit: None, ..read.clone() };
+            Node::new(lock_title([(&**table, *lock)], None, read.limit)).over(vec![Node::scan(
+                table,
+                &unlimited,
+                &invocation.snapshot,
+            )?])
         }
-        (Operation::Write(Change::Update { filter, assignments, .. }), Some(table)) => {
+        Operation::Insert { rows, .. } => write()?.with("Rows", [rows.len()]),
+        Operation::Write(Change::Update { filter, assignments, checks, .. }) => {
             let assignment = |(column, value): &(_, Expr)| {
                 format!("{} = {}", column_name(table, *column), sql(table, value))
             };
-            Node::write(WriteKind::Update, table)
-                .filtered(table, filter)
+            let check = |Check { rule, .. }: &Check| match rule {
+                Rule::NotNull { column, .. } => format!("{column} NOT NULL"),
+                Rule::Constraint { name, .. } => name.clone(),
+            };
+            modify(filter)?
                 .with("Set", assignments.iter().map(assignment))
+                .with("Checks", checks.iter().map(check))
         }
-        (Operation::Write(Change::Delete { filter, .. }), Some(table)) => {
-            Node::write(WriteKind::Delete, table).filtered(table, filter)
-        }
-        _ => return Err(Error::internal("an operation is unknown to EXPLAIN")),
+        Operation::Write(Change::Delete { filter, .. }) => modify(filter)?,
+        Operation::Write(_) | Operation::Rows(_) => return Err(unknown()),
     })
 }
 
@@ -98,10 +114,14 @@ impl Node {
         Self { inputs, ..self }
     }
 
-    /// All of a read is done by the shared scan.
-    pub fn scan(table: &Table, read: &Read) -> Self {
+    /// All of a read is done by the shared scan, or else through an index.
+    pub fn scan(table: &Table, read: &Read, snapshot: &Snapshot) -> Result<Self> {
         let name = |&column: &ColumnId| column_name(table, column).to_owned();
-        let node = Self::new(format!("Clock Scan on {}", table.name)).filtered(table, &read.filter);
+        let title = match snapshot.index_for(table, read.filter.clone())? {
+            Some(index) => format!("Index Scan using {index} on {}", table.name),
+            None => format!("Clock Scan on {}", table.name),
+        };
+        let node = Self::new(title).filtered(table, &read.filter);
         let (node, results) = match &read.output {
             Output::Rows(columns) => (node.with("Columns", columns.iter().map(name)), None),
             Output::Groups { keys, aggregates } => {
@@ -120,11 +140,24 @@ impl Node {
                 .map_or_else(|| name(&key.column), |results| results[key.column].clone());
             sort_key(&column, key.descending, key.nulls_first)
         });
-        node.with("Order", order).with("Limit", read.limit)
+        Ok(node.with("Order", order).with("Limit", read.limit))
     }
 
-    fn write(kind: WriteKind, table: &Table) -> Self {
-        Self::new(format!("{kind:?} on {}", table.name))
+    fn write(Write { kind, table, conflict, .. }: &Write) -> Self {
+        let node = Self::new(format!("{kind:?} on {}", table.name));
+        let Some(conflict) = conflict else { return node };
+        let Conflict { arbiters, first, assignments, condition, .. } = &**conflict;
+        let name = |id: ColumnId| match (id - first).checked_sub(table.columns.len()) {
+            None => format!("{}.{}", table.name, column_name(table, id - first)),
+            Some(index) => format!("excluded.{}", column_name(table, index)),
+        };
+        let assignments = assignments.iter().map(|(column, value)| {
+            format!("{} = {}", column_name(table, *column), value.sql(name))
+        });
+        node.with("Conflict Resolution", [if conflict.updates() { "UPDATE" } else { "NOTHING" }])
+            .with("Conflict Arbiter Indexes", arbiters.iter().map(|&at| &table.indexes[at].name))
+            .with("Conflict Set", assignments)
+            .with("Conflict Filter", condition.iter().map(|condition| condition.sql(name)))
     }
 
     fn filtered(self, table: &Table, filter: &Option<Expr>) -> Self {
@@ -142,6 +175,27 @@ impl Node {
         );
         self.inputs.into_iter().for_each(|input| input.render(depth + 1, lines));
     }
+}
+
+/// Names the step that locks rows, until it has as many as the offset and the limit need.
+pub(crate) fn lock_title<'a>(
+    locks: impl IntoIterator<Item = (&'a Table, RowLock)>,
+    offset: Option<u64>,
+    limit: Option<u64>,
+) -> String {
+    let mut title = String::from("Lock Rows");
+    for (table, RowLock { strength, when_locked }) in locks {
+        let strength = if strength == LockStrength::Update { "UPDATE" } else { "SHARE" };
+        let policy = match when_locked {
+            WhenLocked::Wait => "",
+            WhenLocked::Fail => " NOWAIT",
+            WhenLocked::Skip => " SKIP LOCKED",
+        };
+        title += &format!(" FOR {strength} OF {}{policy}", table.name);
+    }
+    title.extend(limit.map(|rows| format!(" LIMIT {rows}")));
+    title.extend(offset.map(|rows| format!(" OFFSET {rows}")));
+    title
 }
 
 pub(crate) fn column_name(table: &Table, column: ColumnId) -> &str {

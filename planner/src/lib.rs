@@ -8,9 +8,10 @@
 //! - `general` takes all the rest. It plans for DataFusion, which costs about ten times as much as
 //!   a scan, and runs on threads of its own under a memory pool.
 //!
-//! Both give Arrow batches. A write that is not one operation reads its rows on the general path
-//! and sends them in `pieces`, as `COPY FROM` does. The session keeps the transaction around
-//! all this, and `dispatch` finds the module for each kind of statement.
+//! Both give Arrow batches. A write that is not one operation computes its rows here (`write`)
+//! and sends them in `pieces`, as `COPY FROM` does. `lock` locks the rows that a query has found. The
+//! session keeps the transaction around all this, and `dispatch` finds the module for each kind of
+//! statement.
 //!
 //! This crate knows nothing of the wire. It leaves out users other than `postgres`, and
 //! `pg_catalog`.

@@ -1,60 +1,53 @@
-//! Writes any number of rows atomically, holding only a bounded part of them.
+//! Writes any number of rows as one statement, holding only a bounded part of them.
 //!
-//! Rows that fit one piece are one message. More go through a transaction, one piece on its way
-//! through the log while the next is gathered.
+//! Rows that fit one piece are one message. Of more, one piece is on its way through the log while
+//! the next is gathered.
 
 use std::sync::Arc;
 
 use crescando_frontend::WriteKind;
 use crescando_storage::{Change, Error, MAX_INSERT_ROWS, Result, RowVersion, Rows};
-use crescando_table::{Database, Table, Transaction};
-use tokio::task::JoinHandle;
+use crescando_table::{Statement, Table};
+use tokio::task::JoinSet;
+
+use crate::lock;
 
 /// A piece is sent once it has this size. Larger ones would hold up other writers for longer.
-pub(crate) const PIECE_BYTES: usize = 2 << 20;
+const PIECE_BYTES: usize = 2 << 20;
 
-/// Dropping it undoes all that it has sent.
+/// After an error, or if it is dropped unfinished, the statement must be rolled back.
 pub(crate) struct Pieces {
-    database: Database,
+    statement: Statement,
     table: Arc<Table>,
     kind: WriteKind,
     /// The new rows of the piece being gathered, unless it deletes.
     pub rows: Rows,
     /// The rows that it ends, unless it inserts.
     pub versions: Vec<RowVersion>,
-    sent_rows: u64,
-    progress: Progress,
+    sent: Sent,
+    /// The piece on its way, if any. Dropping the set stops it from waiting for a lock.
+    sending: JoinSet<Result<Sent>>,
 }
 
-enum Progress {
-    NothingSent,
-    Idle(Transaction),
-    Sending(JoinHandle<Result<Transaction>>),
-    /// A piece failed or was given up, and the transaction with it.
-    Aborted,
+#[derive(Default)]
+pub(crate) struct Sent {
+    pub rows: u64,
+    /// Under `READ COMMITTED`, the identities of all rows of each piece that changed nothing because
+    /// one of its versions was no longer current.
+    pub stale: Vec<i64>,
 }
 
 impl Pieces {
-    /// `transaction` is one that has locked the table.
-    pub fn new(
-        database: &Database,
-        table: &Arc<Table>,
-        kind: WriteKind,
-        transaction: Option<Transaction>,
-    ) -> Self {
+    pub fn new(statement: &Statement, table: &Arc<Table>, kind: WriteKind) -> Self {
         Self {
-            database: database.clone(),
+            statement: statement.clone(),
             table: table.clone(),
             kind,
             rows: Rows::new(),
             versions: Vec::new(),
-            sent_rows: 0,
-            progress: transaction.map_or(Progress::NothingSent, Progress::Idle),
+            sent: Sent::default(),
+            sending: JoinSet::new(),
         }
-    }
-
-    pub fn table(&self) -> &Table {
-        &self.table
     }
 
     pub fn is_full(&self) -> bool {
@@ -64,51 +57,58 @@ impl Pieces {
 
     /// Waits for the piece before, and starts this one on its way.
     pub async fn flush(&mut self) -> Result<()> {
-        let mut transaction = self.transaction().await?.unwrap_or_else(|| self.database.begin());
-        let (table, change) = (self.table.clone(), self.take_piece());
-        self.progress = Progress::Sending(tokio::spawn(async move {
-            if let Some(change) = change {
-                transaction.write(&table, change).await?;
-            }
-            Ok(transaction)
-        }));
+        self.settle().await?;
+        if let Some(change) = self.take_piece() {
+            let (statement, table) = (self.statement.clone(), self.table.clone());
+            self.sending.spawn(async move { send(&statement, &table, change, false).await });
+        }
         Ok(())
     }
 
-    /// Commits, and gives the number of rows.
-    pub async fn finish(mut self) -> Result<u64> {
-        match (self.transaction().await?, self.take_piece()) {
-            (None, None) => {}
-            (None, Some(change)) => drop(self.database.write(&self.table, change).await?),
-            (Some(mut transaction), last) => {
-                if let Some(change) = last {
-                    transaction.write(&self.table, change).await?;
-                }
-                transaction.commit().await?;
-            }
+    /// `is_last` is as for [`Statement::write`], given that no row turns out to be stale.
+    pub async fn finish(mut self, is_last: bool) -> Result<Sent> {
+        let is_only = self.sending.is_empty();
+        self.settle().await?;
+        if let Some(change) = self.take_piece() {
+            let last = send(&self.statement, &self.table, change, is_last && is_only).await?;
+            self.sent.add(last);
         }
-        Ok(self.sent_rows)
+        Ok(self.sent)
     }
 
-    async fn transaction(&mut self) -> Result<Option<Transaction>> {
-        let aborted = || Error::internal("the write has been aborted");
-        match std::mem::replace(&mut self.progress, Progress::Aborted) {
-            Progress::NothingSent => Ok(None),
-            Progress::Idle(transaction) => Ok(Some(transaction)),
-            Progress::Sending(task) => task.await.map_err(|_| aborted())?.map(Some),
-            Progress::Aborted => Err(aborted()),
+    async fn settle(&mut self) -> Result<()> {
+        if let Some(task) = self.sending.join_next().await {
+            self.sent.add(task.map_err(|_| Error::internal("a part of the write was lost"))??);
         }
+        Ok(())
     }
 
     fn take_piece(&mut self) -> Option<Change> {
-        let (rows, versions) =
-            (std::mem::replace(&mut self.rows, Rows::new()), std::mem::take(&mut self.versions));
-        let count = rows.len().max(versions.len());
-        self.sent_rows += count as u64;
-        (count > 0).then_some(match self.kind {
+        let (rows, versions) = (std::mem::take(&mut self.rows), std::mem::take(&mut self.versions));
+        (!rows.is_empty() || !versions.is_empty()).then_some(match self.kind {
             WriteKind::Insert => Change::Insert(rows),
             WriteKind::Update => Change::Replace { versions, rows: Some(rows) },
             WriteKind::Delete => Change::Replace { versions, rows: None },
         })
+    }
+}
+
+impl Sent {
+    fn add(&mut self, piece: Sent) {
+        self.rows += piece.rows;
+        self.stale.extend(piece.stale);
+    }
+}
+
+async fn send(statement: &Statement, table: &Table, change: Change, is_last: bool) -> Result<Sent> {
+    let ids = match &change {
+        Change::Replace { versions, .. } => versions.iter().map(|version| version.id).collect(),
+        _ => Vec::new(),
+    };
+    match statement.write(table, change, is_last).await {
+        Err(error) if !ids.is_empty() && lock::is_recoverable(&error, statement) => {
+            Ok(Sent { rows: 0, stale: ids })
+        }
+        written => Ok(Sent { rows: written?.rows, stale: Vec::new() }),
     }
 }

@@ -6,7 +6,7 @@ use crescando_table::Table;
 use super::table::{column_index, column_list, repeated_column};
 use super::{Binder, Described, fail};
 use crate::parse::{Copy, CopyArgument, CopySource};
-use crate::{CopyFormat, CopyHeader, CopyOptions, Field, Query, Relation, Statement};
+use crate::{CopyFormat, CopyFrom, CopyHeader, CopyOptions, Field, Query, Relation, Statement};
 
 impl<'a> Binder<'a> {
     pub(super) fn copy(&mut self, copy: &'a Copy) -> Result<Described> {
@@ -16,7 +16,7 @@ impl<'a> Binder<'a> {
                 (_, None) => return unfit("COPY query must have a RETURNING clause"),
             },
             CopySource::Table { name, columns } => {
-                let table = self.table(name)?;
+                let table = if copy.is_from { self.table(name) } else { self.copied_table(name) }?;
                 let columns = column_list(table, columns)?;
                 let field = |&index: &usize| Field {
                     name: table.columns[index].name.as_str().into(),
@@ -25,10 +25,13 @@ impl<'a> Binder<'a> {
                 let fields: Vec<_> = columns.iter().map(field).collect();
                 if copy.is_from {
                     let options = options(copy, &fields, Some(table))?;
-                    return Ok((
-                        Statement::CopyFrom { table: table.clone(), columns, options },
-                        None,
-                    ));
+                    let omitted = (0..table.columns.len()).filter(|id| !columns.contains(id));
+                    let defaults = omitted
+                        .map(|id| Ok((id, self.column_default(&table.columns[id])?)))
+                        .collect::<Result<_>>()?;
+                    let (constraints, table) = (self.constraints(table, None)?, table.clone());
+                    let copy = CopyFrom { table, columns, defaults, constraints, options };
+                    return Ok((Statement::CopyFrom(copy), None));
                 }
                 let scan = self.columns.add_table(table);
                 let columns: Vec<_> = columns.iter().map(|index| scan.first + index).collect();

@@ -20,6 +20,7 @@ pub struct Tail<'a> {
     /// The inner `None` is the one row of a `FETCH` without a count.
     limit: Option<Option<&'a ast::Expr>>,
     offset: Option<&'a ast::Expr>,
+    pub locks: &'a [ast::LockClause],
 }
 
 impl<'a> Tail<'a> {
@@ -27,6 +28,7 @@ impl<'a> Tail<'a> {
         order_by: &'a Option<OrderBy>,
         limit: &'a Option<LimitClause>,
         fetch: &'a Option<Fetch>,
+        locks: &'a [ast::LockClause],
     ) -> Result<Self> {
         let order = match order_by {
             None => &[][..],
@@ -48,11 +50,14 @@ impl<'a> Tail<'a> {
             }
             Some(_) => return Err(foreign_syntax("FETCH")),
         };
-        Ok(Self { order, limit, offset })
+        Ok(Self { order, limit, offset, locks })
     }
 
     pub fn is_empty(&self) -> bool {
-        self.order.is_empty() && self.limit.is_none() && self.offset.is_none()
+        self.order.is_empty()
+            && self.limit.is_none()
+            && self.offset.is_none()
+            && self.locks.is_empty()
     }
 
     /// Clauses after parentheses join those inside, as if there were no parentheses.
@@ -63,7 +68,11 @@ impl<'a> Tail<'a> {
             (Self { order: [_, ..], .. }, Self { order: [_, ..], .. }) => twice("ORDER BY"),
             (Self { offset: Some(_), .. }, Self { offset: Some(_), .. }) => twice("OFFSET"),
             (Self { limit: Some(_), .. }, Self { limit: Some(_), .. }) => twice("LIMIT"),
+            (Self { locks: [_, ..], .. }, Self { locks: [_, ..], .. }) => {
+                Err(Error::unsupported("a locking clause both inside and after parentheses"))
+            }
             _ => Ok(Self {
+                locks: if self.locks.is_empty() { outer.locks } else { self.locks },
                 order: if self.order.is_empty() { outer.order } else { self.order },
                 limit: self.limit.or(outer.limit),
                 offset: self.offset.or(outer.offset),

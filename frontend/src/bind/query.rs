@@ -10,7 +10,7 @@ use super::coerce::common_type;
 use super::order::Tail;
 use super::scope::{Clause, Level, Range, RangeColumns};
 use super::target::{Computed, Target, check_count};
-use super::{Binder, Typed, fail, foreign_syntax, refuse};
+use super::{Binder, Typed, fail, foreign_syntax, lock};
 use crate::limits::QUERY_DEPTH;
 use crate::{Field, Query, Relation, SetOperator};
 
@@ -48,8 +48,8 @@ impl<'a> Parts<'a> {
         if !pipe_operators.is_empty() {
             return Err(foreign_syntax("a query"));
         }
-        refuse(!locks.is_empty(), "a locking clause")?;
-        Ok(Self { with: with.as_ref(), body, tail: Tail::new(order_by, limit_clause, fetch)? })
+        let tail = Tail::new(order_by, limit_clause, fetch, locks)?;
+        Ok(Self { with: with.as_ref(), body, tail })
     }
 
     /// As [`Parts::new`], past any parentheses that add no clause.
@@ -136,6 +136,7 @@ impl<'a> Binder<'a> {
         if tail.is_empty() {
             return Ok(block);
         }
+        lock::forbid_combined(tail.locks, is_set_operation)?;
         let Block { relation, targets } = block;
         let listed = targets.iter().filter_map(|target| match target.value.scalar {
             Expr::Column(column) => Some((target.name.clone(), column)),
@@ -202,6 +203,8 @@ impl<'a> Binder<'a> {
             SetOperator::Intersect => "INTERSECT",
             SetOperator::Except => "EXCEPT",
         };
+        lock::forbid_operand(&left.relation)?;
+        lock::forbid_operand(&right.relation)?;
         if left.targets.len() != right.targets.len() {
             return fail(
                 SqlState::SYNTAX_ERROR,

@@ -10,9 +10,9 @@ use super::expression::unparenthesized;
 use super::order::{Arrangement, Tail, distinct_ids, named_target};
 use super::query::Block;
 use super::scope::{Clause, Level, find_column};
-use super::target::{Target, check_count};
+use super::target::{Target, check_count, must_run_once};
 use super::window::NamedWindows;
-use super::{Binder, fail, foreign_syntax, refuse};
+use super::{Binder, fail, foreign_syntax, lock, refuse};
 use crate::{JoinKind, Relation, Scalar, contains};
 
 /// The keys of a `GROUP BY`.
@@ -24,9 +24,25 @@ struct Keys {
 }
 
 pub fn filtered(input: Relation, predicate: Option<Scalar>) -> Relation {
-    match predicate {
-        Some(predicate) => Relation::Filter { input: Box::new(input), predicate },
-        None => input,
+    let Some(predicate) = predicate else { return input };
+    // The filter on a simple view or subquery joins the one within, so that one scan can do both.
+    match input {
+        Relation::Map { input, columns }
+            if !reads_any(&predicate, &columns)
+                && !columns.iter().any(|(_, scalar)| must_run_once(scalar)) =>
+        {
+            Relation::Map { input: Box::new(filtered(*input, Some(predicate))), columns }
+        }
+        Relation::Filter { input, predicate: inner }
+            if matches!(*input, Relation::Scan(_))
+                && !must_run_once(&inner)
+                && !must_run_once(&predicate) =>
+        {
+            let terms = |scalar| if let Expr::And(terms) = scalar { terms } else { vec![scalar] };
+            let terms = terms(inner).into_iter().chain(terms(predicate)).collect();
+            Relation::Filter { input, predicate: Expr::And(terms) }
+        }
+        input => Relation::Filter { input: Box::new(input), predicate },
     }
 }
 
@@ -84,9 +100,15 @@ impl<'a> Binder<'a> {
         {
             return Err(foreign_syntax("SELECT"));
         }
-        refuse(into.is_some(), "SELECT INTO")?;
+        if into.is_some() {
+            return fail(SqlState::SYNTAX_ERROR, "SELECT ... INTO is not allowed here");
+        }
 
-        let level = Level { named_windows: NamedWindows::new(named_window)?, ..Level::default() };
+        let level = Level {
+            named_windows: NamedWindows::new(named_window)?,
+            lockable: (!tail.locks.is_empty()).then(Vec::new),
+            ..Level::default()
+        };
         self.in_level(level, |binder| {
             let relation = binder.items_of_from(Relation::Unit, from)?;
             let targets = binder.targets(projection)?;
@@ -97,6 +119,16 @@ impl<'a> Binder<'a> {
             let having = having.transpose()?;
             let mut all = binder.arrangement(targets, tail.order, distinct.as_ref())?;
             binder.check_named_windows(named_window)?;
+            let level = binder.level();
+            let combining = [
+                (all.distinct.is_some(), "DISTINCT clause"),
+                (!group_by.is_empty(), "GROUP BY clause"),
+                (having.is_some(), "HAVING clause"),
+                (!level.aggregates.is_empty(), "aggregate functions"),
+                (!level.windows.is_empty(), "window functions"),
+                (level.series.is_some(), "set-returning functions in the target list"),
+            ];
+            lock::forbid(tail.locks, &combining)?;
             let is_grouped =
                 !group_by.is_empty() || having.is_some() || !binder.level().aggregates.is_empty();
             if let Some(series) = binder.level().series.take() {
@@ -111,7 +143,8 @@ impl<'a> Binder<'a> {
                 relation = binder.group(relation, group_by, having, &mut all)?;
             }
             let relation = binder.windows(relation);
-            binder.arrange(relation, all, tail)
+            let block = binder.arrange(relation, all, tail)?;
+            binder.lock(block, tail.locks)
         })
     }
 
@@ -244,7 +277,7 @@ impl<'a> Binder<'a> {
     }
 }
 
-/// Whether an expression reads the result of one of these calls, which are in order of their ids.
+/// Whether an expression reads one of these computed columns, which are in order of their ids.
 fn reads_any<T>(scalar: &Scalar, calls: &[(ColumnId, T)]) -> bool {
     let is_call = |column| calls.binary_search_by_key(&column, |(id, _)| *id).is_ok();
     contains(scalar, &|part| matches!(part, Expr::Column(column) if is_call(*column)))

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crescando_storage::{ColumnId, CompareOp, Error, Expr, Result, SqlState, Type};
+use crescando_storage::{ColumnId, CompareOp, Error, Expr, Result, SqlState, Type, Value};
 use sqlparser::ast::{self, BinaryOperator};
 
 use super::coerce::common_type;
@@ -10,7 +10,7 @@ use super::comparison::{compare_op, operand_types};
 use super::expression::{negate_if, unparenthesized};
 use super::query::Block;
 use super::{Binder, Typed, fail, refuse};
-use crate::{Extension, Query, Scalar, Subquery, SubqueryKind};
+use crate::{Extension, Field, Query, Scalar, Subquery, SubqueryKind};
 
 /// Columns of enclosing queries, each with the index of its level.
 pub type Captures = Vec<(usize, ColumnId)>;
@@ -32,6 +32,7 @@ impl<'a> Binder<'a> {
     }
 
     fn subquery_block(&mut self, query: &'a ast::Query) -> Result<(Block, Captures)> {
+        self.refuse_in_stored("subquery", true)?;
         self.apart(|binder| {
             let block = binder.query(query)?;
             binder.with_types(block)
@@ -60,6 +61,22 @@ impl<'a> Binder<'a> {
         };
         self.last_subquery_name = field.name;
         Ok(Typed::new(self.subquery(SubqueryKind::Scalar, query, captures, None), field.ty))
+    }
+
+    /// The columns of a query's only row. All come from one run of it.
+    pub(super) fn row_subquery(&mut self, query: &'a ast::Query) -> Result<Vec<Typed>> {
+        let (block, captures) = self.subquery_block(query)?;
+        let (query, fields) = self.finish(block)?;
+        self.count_implied(fields.len() * captures.len())?;
+        let shared = self.subquery(SubqueryKind::Row, query, captures, None);
+        let column = |(index, field): (i32, Field)| {
+            let mut scalar = shared.clone();
+            if let Expr::Extension(_, arguments) = &mut scalar {
+                arguments.push(Expr::Literal(Value::Int4(index)));
+            }
+            Typed::new(scalar, field.ty)
+        };
+        Ok((0..).zip(fields).map(column).collect())
     }
 
     pub(super) fn exists(&mut self, query: &'a ast::Query) -> Result<Scalar> {

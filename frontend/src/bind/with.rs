@@ -145,7 +145,7 @@ impl<'a> Binder<'a> {
                 let union = binder.set_operation(SetOperator::Union, all, initial, step)?;
                 return binder.combined(union, tail, true);
             }
-            refuse(!tail.is_empty(), "ORDER BY, LIMIT or OFFSET in a recursive query")?;
+            refuse(!tail.is_empty(), "ORDER BY, LIMIT, OFFSET or a locking clause in a recursive query")?;
             check_step(&step.relation, id, name, None)?;
             initial = binder.with_types(initial)?;
             let (columns, targets) = binder.match_sides(SetOperator::Union, &mut initial, &mut step)?;
@@ -237,6 +237,7 @@ fn check_step(
         | Relation::DistinctOn { input, .. }
         | Relation::Sort { input, .. }
         | Relation::Limit { input, .. } => check(input, None),
+        Relation::Lock(locking) => check(&locking.query.relation, None),
         _ => Ok(()),
     }
 }

@@ -1,30 +1,33 @@
-//! `INSERT`, `UPDATE` and `DELETE`, each as a query for the rows to write.
+//! `UPDATE` and `DELETE`, each as a query for the rows to write, and what they share with `INSERT`.
 
 use std::sync::Arc;
 
-use crescando_storage::{CastContext, ColumnId, Error, Expr, Result, SqlState, Value};
-use crescando_table::{Column, Table};
+use crescando_storage::{CastContext, ColumnId, Error, Result, SqlState};
+use crescando_table::{Column, ColumnDefault, Table};
 use sqlparser::ast::{
-    self, AssignmentTarget, FromTable, Ident, ObjectName, SelectItem, SetExpr, TableObject,
-    TableWithJoins, UpdateTableFromKind,
+    self, AssignmentTarget, FromTable, Ident, ObjectName, SelectItem, SetExpr, TableWithJoins,
+    UpdateTableFromKind,
 };
 
 use super::coerce::{can_cast, type_name};
 use super::expression::{is_default, unparenthesized};
 use super::from::named;
-use super::query::{Block, Parts, rows_of};
+use super::names::parts;
+use super::query::{Block, Parts};
 use super::scope::{Clause, Level, Range, RangeColumns};
 use super::select::filtered;
-use super::table::{column_index, column_list, parts};
+use super::table::column_index;
 use super::target::Computed;
 use super::{Binder, Described, Typed, at, fail, foreign_syntax, refuse, valid_name};
-use crate::limits::MAX_INSERTED_VALUES;
-use crate::{Query, Relation, Scalar, Scan, Statement, Write, WriteKind};
+use crate::{Constraints, Query, Relation, Scalar, Scan, Statement, Write, WriteKind};
 
-/// No column has a default yet.
-const DEFAULT: Scalar = Expr::Literal(Value::Null);
+/// The error for giving a value to an identity column that takes none.
+pub fn generated_always(message: String, Column { name, .. }: &Column) -> Error {
+    let detail = format!("Column \"{name}\" is an identity column defined as GENERATED ALWAYS.");
+    Error::new(SqlState::GENERATED_ALWAYS, message).with_detail(detail)
+}
 
-fn column_name(name: &ObjectName) -> Result<&Ident> {
+pub fn column_name(name: &ObjectName) -> Result<&Ident> {
     match parts(name)?[..] {
         [name] => Ok(name),
         [first, ..] => {
@@ -56,138 +59,71 @@ impl<'a> Binder<'a> {
         })
     }
 
-    fn insert(&mut self, insert: &'a ast::Insert) -> Result<Described> {
-        let ast::Insert {
-            insert_token: _,
-            optimizer_hints: _,
-            or: None,
-            ignore: false,
-            into: true,
-            table: TableObject::TableName(name),
-            table_alias,
-            columns: names,
-            overwrite: false,
-            source,
-            assignments,
-            partitioned: None,
-            after_columns,
-            has_table_keyword: false,
-            on: None,
-            returning,
-            output: None,
-            replace_into: false,
-            priority: None,
-            insert_alias: None,
-            settings: None,
-            format_clause: None,
-            multi_table_insert_type: None,
-            multi_table_into_clauses,
-            multi_table_when_clauses,
-            multi_table_else_clause: None,
-        } = insert
-        else {
-            return Err(foreign_syntax("INSERT"));
-        };
-        if assignments.len()
-            + after_columns.len()
-            + multi_table_into_clauses.len()
-            + multi_table_when_clauses.len()
-            > 0
-        {
-            return Err(foreign_syntax("INSERT"));
-        }
-        let table = self.table(name)?;
-        let targets =
-            column_list(table, names.iter().map(column_name).collect::<Result<Vec<_>>>()?)?;
-        let check_width = |width: usize| match width.cmp(&targets.len()) {
-            std::cmp::Ordering::Greater => {
-                fail(SqlState::SYNTAX_ERROR, "INSERT has more expressions than target columns")
-            }
-            std::cmp::Ordering::Less if !names.is_empty() => {
-                fail(SqlState::SYNTAX_ERROR, "INSERT has more target columns than expressions")
-            }
-            _ => Ok(()),
-        };
-        let (relation, row) = match source
-            .as_deref()
-            .map(|query| Ok((query, Parts::within_parentheses(query)?)))
-            .transpose()?
-        {
-            None => self.inserted_values(table, &targets, [&[][..]].into_iter())?,
-            Some((_, Parts { with: None, body: SetExpr::Values(values), tail }))
-                if tail.is_empty() =>
-            {
-                let rows = rows_of(values)?;
-                check_width(rows.clone().next().map_or(0, <[_]>::len))?;
-                self.inserted_values(table, &targets, rows)?
-            }
-            Some((query, _)) => {
-                let block = self.query(query)?;
-                check_width(block.targets.len())?;
-                self.inserted_query(table, &targets, block)?
-            }
-        };
-        let name = table_alias
-            .as_ref()
-            .map_or(Ok(table.name.as_str()), |alias| valid_name(&alias.alias))?;
-        self.level().ranges.push(Range::new(Some(name), RangeColumns::Listed(Vec::new())));
-        self.write(WriteKind::Insert, table, relation, &[], row, returning.as_deref())
-    }
-
-    fn inserted_values(
+    /// The value of each column that a `SET` names, by its index and in the table's order.
+    pub(super) fn assignments(
         &mut self,
         table: &Table,
-        targets: &[ColumnId],
-        rows: impl ExactSizeIterator<Item = &'a [ast::Expr]>,
-    ) -> Result<(Relation, Vec<ColumnId>)> {
-        if rows.len() * table.columns.len() > MAX_INSERTED_VALUES {
-            let message =
-                format!("VALUES can fill at most {MAX_INSERTED_VALUES} fields of a table");
-            return Err(Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, message)
-                .with_hint("Use COPY for bulk data."));
-        }
-        self.level().clause = Clause::Plain("VALUES");
-        let rows = rows.map(|exprs| {
-            let mut row = vec![DEFAULT; table.columns.len()];
-            for (expr, &index) in exprs.iter().zip(targets) {
-                row[index] = self.assigned(expr, &table.columns[index])?;
+        assignments: &'a [ast::Assignment],
+    ) -> Result<Vec<(ColumnId, Scalar)>> {
+        self.level().clause = Clause::Plain("UPDATE");
+        let mut row = vec![None; table.columns.len()];
+        for ast::Assignment { target, value } in assignments {
+            let (names, values) = match target {
+                AssignmentTarget::ColumnName(name) => {
+                    (std::slice::from_ref(name), vec![self.unless_default(value)?])
+                }
+                AssignmentTarget::Tuple(names) => (&names[..], self.assigned_row(value)?),
+            };
+            if names.len() != values.len() {
+                let message = "number of columns does not match number of values";
+                return fail(SqlState::SYNTAX_ERROR, message);
             }
-            Ok(row)
-        });
-        let rows = Arc::new(rows.collect::<Result<_>>()?);
-        let columns: Vec<_> =
-            table.columns.iter().map(|column| self.columns.add(column.ty)).collect();
-        Ok((Relation::Values { columns: columns.clone(), rows }, columns))
-    }
-
-    fn inserted_query(
-        &mut self,
-        table: &Table,
-        targets: &[ColumnId],
-        block: Block,
-    ) -> Result<(Relation, Vec<ColumnId>)> {
-        let mut row = vec![DEFAULT; table.columns.len()];
-        for (target, &index) in block.targets.into_iter().zip(targets) {
-            row[index] = self.assign(target.value, &table.columns[index])?;
+            for (name, value) in names.iter().zip(values) {
+                let name = column_name(name)?;
+                let index =
+                    column_index(table, valid_name(name)?).map_err(|error| at(error, name.span))?;
+                if row[index].replace(self.updated(value, &table.columns[index])?).is_some() {
+                    let message = format!("multiple assignments to same column \"{}\"", name.value);
+                    return fail(SqlState::SYNTAX_ERROR, message);
+                }
+            }
         }
-        let mut computed = Computed::default();
-        let row = row
-            .into_iter()
-            .zip(&table.columns)
-            .map(|(scalar, column)| computed.exact_column(scalar, column.ty, &mut self.columns));
-        let row = row.collect();
-        Ok((computed.over(block.relation), row))
+        Ok((0..).zip(row).filter_map(|(index, scalar)| Some((index, scalar?))).collect())
     }
 
-    fn assigned(&mut self, expr: &'a ast::Expr, column: &Column) -> Result<Scalar> {
-        if is_default(expr) {
-            return Ok(DEFAULT);
+    fn unless_default(&mut self, expr: &'a ast::Expr) -> Result<Option<Typed>> {
+        (!is_default(expr)).then(|| self.expression(expr)).transpose()
+    }
+
+    /// What `SET (a, b) =` is followed by.
+    fn assigned_row(&mut self, row: &'a ast::Expr) -> Result<Vec<Option<Typed>>> {
+        match unparenthesized(row) {
+            ast::Expr::Tuple(values) => {
+                values.iter().map(|value| self.unless_default(value)).collect()
+            }
+            ast::Expr::Subquery(query) => {
+                Ok(self.row_subquery(query)?.into_iter().map(Some).collect())
+            }
+            _ => fail(
+                SqlState::FEATURE_NOT_SUPPORTED,
+                "source for a multiple-column UPDATE item must be a sub-SELECT or ROW() expression",
+            ),
         }
-        let value = self.expression(expr)?;
-        self.assign(value, column)
     }
 
-    fn assign(&mut self, value: Typed, Column { name, ty }: &Column) -> Result<Scalar> {
+    /// `None` stands for `DEFAULT`.
+    fn updated(&mut self, value: Option<Typed>, column: &Column) -> Result<Scalar> {
+        let Some(value) = value else { return self.column_default(column) };
+        let scalar = self.assign(value, column)?;
+        if let Some(ColumnDefault::Identity { always: true, .. }) = column.default {
+            let message = format!("column \"{}\" can only be updated to DEFAULT", column.name);
+            return Err(generated_always(message, column));
+        }
+        Ok(scalar)
+    }
+
+    pub(super) fn assign(&mut self, value: Typed, column: &Column) -> Result<Scalar> {
+        let Column { name, ty, .. } = column;
         if !can_cast(value.ty, *ty, CastContext::Assignment) {
             let message = format!(
                 "column \"{name}\" is of type {} but expression is of type {}",
@@ -224,52 +160,22 @@ impl<'a> Binder<'a> {
             _ => return Err(foreign_syntax("UPDATE")),
         };
         let (table, scan, relation) = self.matched_rows(table, from, selection.as_ref())?;
-        self.level().clause = Clause::Plain("UPDATE");
         let mut row: Vec<_> = (scan.first..).take(table.columns.len()).collect();
-        let mut computed = Computed::default();
-        for ast::Assignment { target, value } in assignments {
-            let (names, values) = match (target, unparenthesized(value)) {
-                (AssignmentTarget::ColumnName(name), _) => {
-                    (std::slice::from_ref(name), std::slice::from_ref(value))
-                }
-                (AssignmentTarget::Tuple(names), ast::Expr::Tuple(values)) => {
-                    (&names[..], &values[..])
-                }
-                (AssignmentTarget::Tuple(_), _) => {
-                    return Err(Error::unsupported(
-                        "assigning anything but a row to a list of columns",
-                    ));
-                }
-            };
-            if names.len() != values.len() {
-                return fail(
-                    SqlState::SYNTAX_ERROR,
-                    "number of columns does not match number of values",
-                );
-            }
-            for (name, value) in names.iter().zip(values) {
-                let name = column_name(name)?;
-                let index =
-                    column_index(table, valid_name(name)?).map_err(|error| at(error, name.span))?;
-                let scalar = self.assigned(value, &table.columns[index])?;
-                if row[index] != scan.first + index {
-                    return fail(
-                        SqlState::SYNTAX_ERROR,
-                        format!("multiple assignments to same column \"{}\"", name.value),
-                    );
-                }
-                row[index] =
-                    computed.fresh_column(scalar, table.columns[index].ty, &mut self.columns);
-            }
+        let (mut computed, mut assigned) = (Computed::default(), Vec::new());
+        for (index, scalar) in self.assignments(table, assignments)? {
+            row[index] = computed.fresh_column(scalar, table.columns[index].ty, &mut self.columns);
+            assigned.push(index);
         }
-        self.write(
-            WriteKind::Update,
-            table,
-            computed.over(relation),
-            &scan.identity(),
-            row,
-            returning.as_deref(),
-        )
+        let columns = [&scan.identity(), &row[..]].concat();
+        let write = Write {
+            kind: WriteKind::Update,
+            table: table.clone(),
+            target: Some(scan),
+            source: Query { relation: computed.over(relation), columns },
+            constraints: self.constraints(table, Some(&assigned))?,
+            conflict: None,
+        };
+        self.returning(write, returning.as_deref())
     }
 
     fn delete(&mut self, delete: &'a ast::Delete) -> Result<Described> {
@@ -293,14 +199,15 @@ impl<'a> Binder<'a> {
         };
         let (table, scan, relation) =
             self.matched_rows(table, using.as_deref().unwrap_or_default(), selection.as_ref())?;
-        self.write(
-            WriteKind::Delete,
-            table,
-            relation,
-            &scan.identity(),
-            Vec::new(),
-            returning.as_deref(),
-        )
+        let write = Write {
+            kind: WriteKind::Delete,
+            table: table.clone(),
+            source: Query { relation, columns: scan.identity().into() },
+            target: Some(scan),
+            constraints: Arc::new(Constraints::none(table)),
+            conflict: None,
+        };
+        self.returning(write, returning.as_deref())
     }
 
     /// The rows that an `UPDATE` or a `DELETE` acts on, each once, beside one match from the `others`.
@@ -336,39 +243,25 @@ impl<'a> Binder<'a> {
     }
 
     /// Adds `RETURNING`. The first range in scope is the table's.
-    fn write(
+    pub(super) fn returning(
         &mut self,
-        kind: WriteKind,
-        table: &Arc<Table>,
-        mut relation: Relation,
-        identity: &[ColumnId],
-        row: Vec<ColumnId>,
-        returning: Option<&'a [SelectItem]>,
+        mut write: Write,
+        items: Option<&'a [SelectItem]>,
     ) -> Result<Described> {
-        let mut columns = [identity, &row].concat();
-        columns.iter().for_each(|&column| self.columns.mark_used(column));
-        let mut fields = None;
-        if let Some(items) = returning {
-            let level = self.level();
-            level.clause = Clause::Plain("RETURNING");
-            if kind != WriteKind::Delete {
-                let new_row =
-                    table.columns.iter().map(|column| column.name.as_str().into()).zip(row);
-                level.ranges[0].columns = RangeColumns::Listed(new_row.collect());
-            }
-            let targets = self.targets(items)?;
-            refuse(targets.is_empty(), "RETURNING no columns")?;
-            let (query, returned) = self.finish(Block { relation, targets })?;
-            (relation, fields) = (query.relation, Some(returned));
-            columns.extend(query.columns);
+        write.source.columns.iter().for_each(|&column| self.columns.mark_used(column));
+        let Some(items) = items else { return Ok((Statement::Write(write), None)) };
+        let level = self.level();
+        level.clause = Clause::Plain("RETURNING");
+        if write.kind != WriteKind::Delete {
+            let names = write.table.columns.iter().map(|column| column.name.as_str().into());
+            level.ranges[0].columns =
+                RangeColumns::Listed(names.zip(write.row().iter().copied()).collect());
         }
-        Ok((
-            Statement::Write(Write {
-                kind,
-                table: table.clone(),
-                source: Query { relation, columns },
-            }),
-            fields,
-        ))
+        let targets = self.targets(items)?;
+        refuse(targets.is_empty(), "RETURNING no columns")?;
+        let (query, fields) = self.finish(Block { relation: write.source.relation, targets })?;
+        write.source.relation = query.relation;
+        write.source.columns.extend(query.columns);
+        Ok((Statement::Write(write), Some(fields)))
     }
 }

@@ -1,4 +1,4 @@
-//! The direct path: statements that are one operation of storage's, and need no query engine.
+//! The direct path: statements that one scan or one change can do, and that need no query engine.
 //!
 //! [`lower`] looks at a statement's shape once. What it decides holds for any parameters, because
 //! it asks only whether each expression will be free of extensions once folded. Each execution then
@@ -14,12 +14,14 @@ mod write;
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
-use crescando_storage::{Change, ColumnId, Error, Expr, Read, Result, Rows, Value};
+use crescando_storage::{Change, ColumnId, Error, Expr, Read, Result, Value};
 use crescando_table::Table;
 pub use finish::Finish;
 
 use crate::fold::renumber;
-use crate::{Bindings, Columns, Extension, Relation, Scalar, Scan, Statement, contains, fold};
+use crate::{
+    Bindings, Columns, Extension, Relation, RowLock, Scalar, Scan, Statement, contains, fold,
+};
 
 /// A statement lowered for the direct path.
 #[derive(Debug)]
@@ -44,9 +46,18 @@ pub enum Operation {
     Rows(RecordBatch),
     /// An update or a delete. What it returns is already the statement's result.
     Write(Change),
+    /// Whole rows that are still to be computed and checked, since that may advance a sequence.
+    /// `returning` takes batches of them.
     Insert {
-        rows: Rows,
-        returning: Option<RecordBatch>,
+        rows: Arc<Vec<Vec<Scalar>>>,
+        returning: Option<Finish>,
+    },
+    /// A read whose last two columns are its rows' identities, and whose limit counts only the rows
+    /// that could be locked.
+    Lock {
+        read: Read,
+        finish: Finish,
+        lock: RowLock,
     },
 }
 

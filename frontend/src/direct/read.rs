@@ -1,13 +1,13 @@
 //! Queries as one [`Read`].
 
-use crescando_storage::{Aggregate, ColumnId, Output, Read, Result, SortKey};
+use crescando_storage::{Aggregate, ColumnId, Output, ROW_ID, ROW_VERSION, Read, Result, SortKey};
 
 use super::finish::Projection;
 use super::{Definitions, Finish, Operation, Shape, Source, has_subquery};
 use crate::limits::MAX_DIRECT_SORTED_ROWS;
 use crate::{
-    AggregateCall, AggregateKind, Bindings, Columns, Query, Relation, RowCountClause, Scalar,
-    row_count,
+    AggregateCall, AggregateKind, Bindings, Columns, Query, Relation, RowCountClause, RowLock,
+    Scalar, row_count,
 };
 
 #[derive(Debug)]
@@ -18,9 +18,10 @@ pub(super) struct Select {
     limit: Option<Scalar>,
     offset: Option<Scalar>,
     projection: Projection,
+    lock: Option<RowLock>,
 }
 
-/// Matches a limit over a sort over an aggregation over a filter over a scan, all but the last
+/// Matches a limit or a lock over a sort over an aggregation over a filter over a scan, all but the last
 /// optional, with maps anywhere above the filter.
 pub(super) fn lower(query: &Query, columns: &Columns) -> Option<Shape> {
     let mut definitions = Definitions::default();
@@ -29,10 +30,14 @@ pub(super) fn lower(query: &Query, columns: &Columns) -> Option<Shape> {
         return Projection::new(&query.columns, &definitions, columns, &mut |_| None)
             .map(Shape::Constant);
     }
-    let (mut limit, mut offset) = (None, None);
+    let (mut limit, mut offset, mut lock) = (None, None, None);
     if let Relation::Limit { input, limit: most, offset: skipped } = relation {
         (limit, offset) = (most.clone(), skipped.clone());
         relation = definitions.descend(input);
+    } else if let Relation::Lock(locking) = relation {
+        let [(_, only)] = locking.tables[..] else { return None };
+        (limit, offset, lock) = (locking.limit.clone(), locking.offset.clone(), only);
+        relation = definitions.descend(&locking.query.relation);
     }
     let mut order = &[][..];
     if let Relation::Sort { input, keys } = relation {
@@ -85,9 +90,10 @@ pub(super) fn lower(query: &Query, columns: &Columns) -> Option<Shape> {
             }))
         };
         let projection = Projection::new(&query.columns, &definitions, columns, &mut position)?;
+        read.extend(lock.iter().flat_map(|_| [ROW_ID, ROW_VERSION]));
         (Output::Rows(read), sorted_by(&stored)?, projection)
     };
-    Some(Shape::Select(Select { source, output, order, limit, offset, projection }))
+    Some(Shape::Select(Select { source, output, order, limit, offset, projection, lock }))
 }
 
 fn aggregate(
@@ -132,9 +138,10 @@ impl Select {
             order: self.order.clone(),
             limit,
         };
-        Ok(Some(Operation::Read {
-            read,
-            finish: Finish { rows_to_skip, projection: self.projection.folded(bindings)? },
+        let finish = Finish { rows_to_skip, projection: self.projection.folded(bindings)? };
+        Ok(Some(match self.lock {
+            None => Operation::Read { read, finish },
+            Some(lock) => Operation::Lock { read, finish, lock },
         }))
     }
 }

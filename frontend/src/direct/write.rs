@@ -2,16 +2,14 @@
 
 use std::sync::Arc;
 
-use crescando_storage::{
-    ArrayBuilder, Change, ColumnId, Expr, MAX_INSERT_ROWS, Result, Rows, Type, record_batch,
-};
+use crescando_storage::{Change, Check, ColumnId, Expr, Result, Type, UnaryOp};
 use crescando_table::Table;
 
 use super::finish::Projection;
-use super::{Definitions, Operation, Shape, Source, has_subquery, is_storable, store};
-use crate::{Bindings, Columns, Relation, Scalar, Write, WriteKind};
+use super::{Definitions, Finish, Operation, Shape, Source, has_subquery, is_storable, store};
+use crate::{Bindings, Columns, Constraints, Relation, Scalar, Write, WriteKind};
 
-/// `INSERT ... VALUES`. The rows are computed here, so they may call any function.
+/// `INSERT ... VALUES`. The rows are computed by the client's node, so they may call any function.
 #[derive(Debug)]
 pub(super) struct Insert {
     pub table: Arc<Table>,
@@ -27,6 +25,7 @@ pub(super) struct Modify {
     assignments: Option<Vec<(ColumnId, Scalar)>>,
     /// The new value of each assignment, as `returning` knows it.
     assigned: Vec<ColumnId>,
+    constraints: Arc<Constraints>,
     returning: Vec<(Scalar, Type)>,
 }
 
@@ -35,10 +34,7 @@ pub(super) fn lower(write: &Write, columns: &Columns) -> Option<Shape> {
     let relation = definitions.descend(&write.source.relation);
     if write.kind == WriteKind::Insert {
         let Relation::Values { columns: row, rows } = relation else { return None };
-        if row != write.row()
-            || rows.len() > MAX_INSERT_ROWS
-            || rows.iter().flatten().any(has_subquery)
-        {
+        if row != write.row() || rows.iter().flatten().any(has_subquery) {
             return None;
         }
         let returning = match write.returning() {
@@ -70,36 +66,23 @@ pub(super) fn lower(write: &Write, columns: &Columns) -> Option<Shape> {
     let mut scalars = assignments
         .iter()
         .map(|(_, scalar)| scalar)
+        .chain(write.constraints.checks.iter().map(|(_, scalar)| scalar))
         .chain(returning.iter().map(|(scalar, _)| scalar));
     if !scalars.all(is_storable) {
         return None;
     }
     let assignments = (write.kind == WriteKind::Update).then_some(assignments);
-    Some(Shape::Modify(Modify { source, assignments, assigned, returning }))
+    let constraints = write.constraints.clone();
+    Some(Shape::Modify(Modify { source, assignments, assigned, constraints, returning }))
 }
 
 impl Insert {
     pub fn operation(&self, bindings: &Bindings) -> Result<Operation> {
-        let mut rows = Rows::new();
-        let kept = if self.returning.is_some() { &self.table.columns[..] } else { &[] };
-        let mut builders: Vec<_> =
-            kept.iter().map(|column| ArrayBuilder::new(column.ty, self.rows.len())).collect();
-        for row in self.rows.iter() {
-            for (index, scalar) in row.iter().enumerate() {
-                let value = scalar.evaluate(bindings)?;
-                rows.push(&value);
-                if let Some(builder) = builders.get_mut(index) {
-                    builder.push(&value);
-                }
-            }
-            rows.end_row();
-        }
-        let returning = self.returning.as_ref().map(|projection| {
-            let inserted =
-                record_batch(builders.into_iter().map(ArrayBuilder::finish).collect(), rows.len());
-            projection.folded(bindings)?.apply(inserted, bindings.context)
-        });
-        Ok(Operation::Insert { returning: returning.transpose()?, rows })
+        let finish = |projection: &Projection| {
+            Ok(Finish { rows_to_skip: 0, projection: projection.folded(bindings)? })
+        };
+        let returning = self.returning.as_ref().map(finish).transpose()?;
+        Ok(Operation::Insert { rows: self.rows.clone(), returning })
     }
 }
 
@@ -121,6 +104,25 @@ impl Modify {
         let assignments = assignments
             .iter()
             .map(|(column, scalar)| Ok((*column, store(scalar, bindings, &old)?)));
-        Ok(Change::Update { filter, assignments: assignments.collect::<Result<_>>()?, returning })
+        let assignments = assignments.collect::<Result<Vec<_>>>()?;
+        let checks = self.checks(&assignments, bindings)?;
+        Ok(Change::Update { filter, assignments, checks, returning })
+    }
+
+    fn checks(&self, assignments: &[(ColumnId, Expr)], bindings: &Bindings) -> Result<Vec<Check>> {
+        let constraints = &self.constraints;
+        let may_be_null = |(column, value): &&(ColumnId, Expr)| {
+            constraints.not_null.contains(column)
+                && !matches!(value, Expr::Literal(value) if !value.is_null())
+        };
+        let not_null = assignments.iter().filter(may_be_null).map(|&(column, _)| {
+            let condition = Expr::Unary(UnaryOp::IsNotNull, Expr::Column(column).into());
+            Ok(Check { condition, rule: constraints.not_null_rule(column) })
+        });
+        let checks = constraints.checks.iter().map(|(place, condition)| {
+            let condition = store(condition, bindings, &Some)?;
+            Ok(Check { condition, rule: constraints.check_rule(*place) })
+        });
+        not_null.chain(checks).collect()
     }
 }

@@ -43,13 +43,15 @@ keywords! {
     "union" UNION "unique" UNIQUE "user" USER "using" USING "variadic" VARIADIC "when" WHEN "where" WHERE
     "window" WINDOW "with" WITH;
     unreserved:
-    "at" AT "between" BETWEEN "by" BY "char" CHAR "character" CHARACTER "current" CURRENT "day" DAY
+    "at" AT "between" BETWEEN "by" BY "char" CHAR "character" CHARACTER "conflict" CONFLICT
+    "current" CURRENT "day" DAY "nothing" NOTHING
     "dec" DEC "decimal" DECIMAL "delete" DELETE "double" DOUBLE "escape" ESCAPE "exists" EXISTS
     "filter" FILTER "first" FIRST "following" FOLLOWING "groups" GROUPS "hour" HOUR "insert" INSERT
     "interval" INTERVAL "last" LAST "materialized" MATERIALIZED "minute" MINUTE "month" MONTH "next" NEXT
     "nulls" NULLS "numeric" NUMERIC "operator" OPERATOR "ordinality" ORDINALITY "over" OVER
     "partition" PARTITION "preceding" PRECEDING "precision" PRECISION "range" RANGE "recursive" RECURSIVE
-    "row" ROW "rows" ROWS "second" SECOND "set" SET "ties" TIES "time" TIME "timestamp" TIMESTAMP
+    "row" ROW "rows" ROWS "second" SECOND "set" SET "temp" TEMP "temporary" TEMPORARY
+    "unlogged" UNLOGGED "ties" TIES "time" TIME "timestamp" TIMESTAMP
     "unbounded" UNBOUNDED "unknown" UNKNOWN "update" UPDATE "values" VALUES "varying" VARYING
     "within" WITHIN "without" WITHOUT "year" YEAR "zone" ZONE;
 }
@@ -96,15 +98,11 @@ pub fn needs_as(keyword: Keyword) -> bool {
 /// The feature that is being asked for, if a query stops making sense at `word` after `previous`.
 pub fn missing_feature(previous: &str, word: &str) -> Option<&'static str> {
     Some(match (previous, word) {
-        (_, "conflict") => "ON CONFLICT",
-        (_, "overriding") | ("overriding", _) => "OVERRIDING",
         ("row" | "preceding" | "following", "exclude") => "EXCLUDE in a window frame",
         ("grouping", "sets") => "GROUPING SETS",
         ("current", "of") => "WHERE CURRENT OF",
         (")", "search" | "cycle") => "SEARCH or CYCLE in a WITH query",
-        ("for", "no" | "key" | "share" | "read") | ("update", "of" | "nowait" | "skip") => {
-            "a locking clause"
-        }
+        ("update" | "share" | "nowait" | "locked", "fetch") => "FETCH after a locking clause",
         ("first" | "next", "(") => "an expression as the count of FETCH",
         ("using", "as") => "an alias for the columns of USING",
         ("rows", "from") => "ROWS FROM",
@@ -127,9 +125,9 @@ pub fn starts_query(word: &str) -> bool {
 
 /// Whether this word starts a statement of PostgreSQL's that is not built, or not in every form.
 pub fn starts_statement(word: &str) -> bool {
-    const WORDS: &str = "alter analyse analyze call close cluster comment create declare discard do drop execute \
-        fetch grant import listen load lock merge move notify prepare reassign refresh reindex revoke security \
-        unlisten vacuum";
+    const WORDS: &str = "alter call close cluster comment create declare do drop execute \
+        fetch grant import listen load merge move notify prepare reassign refresh reindex revoke security \
+        unlisten";
     WORDS.split(' ').any(|known| known == word)
 }
 

@@ -9,7 +9,7 @@ use crate::bound;
 
 fn operation(sql: &str, parameters: &[Value]) -> Option<Operation> {
     let bound = bound(sql).unwrap();
-    let context = Context { now: 7, ..Context::new(Zone::UTC, "postgres", "postgres") };
+    let context = Context { now: 7, ..Context::new(Zone::UTC, "postgres") };
     lower(&bound.statement, &bound.columns)?
         .operation(&Bindings { parameters, outer: &[], context: &context })
         .unwrap()
@@ -123,6 +123,7 @@ fn returning_reads_the_new_row() {
     let expected = Change::Update {
         filter: None,
         assignments: vec![(0, widened), (1, Expr::Literal(Value::Int2(1)))],
+        checks: Vec::new(),
         returning: vec![(Expr::Column(0), Type::Int4), (doubled, Type::Int2)],
     };
     assert_eq!(change, expected);
@@ -155,6 +156,8 @@ fn what_a_replica_cannot_evaluate_is_not_direct() {
     for sql in [
         "SELECT random(), upper(v) FROM t",
         "UPDATE t SET z = now()",
+        "SELECT v FROM t WHERE b ORDER BY i LIMIT 1 FOR UPDATE SKIP LOCKED",
+        "INSERT INTO t DEFAULT VALUES ON CONFLICT DO NOTHING RETURNING upper(v)",
         "INSERT INTO t (r) VALUES (random())",
     ] {
         assert!(operation(sql, &[]).is_some(), "{sql}");

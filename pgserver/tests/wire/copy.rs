@@ -68,6 +68,27 @@ fn copies_the_listed_columns_in_their_order() {
 }
 
 #[test]
+fn fills_in_defaults_and_locates_a_row_that_breaks_a_constraint() {
+    let server = Server::or_postgres();
+    let mut client = server.connect();
+    client.run(
+        "CREATE TABLE t (id integer GENERATED ALWAYS AS IDENTITY, a integer NOT NULL,
+                         b text DEFAULT 'd' CHECK (length(b) < 2))",
+    );
+    assert_eq!(client.copy_in("COPY t (a) FROM STDIN", "7\n5\n"), "COPY 2");
+    assert_eq!(client.copy_in("COPY t FROM STDIN CSV", "9,9,\n"), "COPY 1");
+    assert_eq!(
+        client.copy_in("COPY t (b, a) FROM STDIN CSV", "x,1\nxx,\n"),
+        r#"ERROR 23502 null value in column "a" of relation "t" violates not-null constraint [COPY t, line 2: "xx,"]"#
+    );
+    assert_eq!(
+        client.copy_in("COPY t (b, a) FROM STDIN CSV", "xx,1\n"),
+        r#"ERROR 23514 new row for relation "t" violates check constraint "t_b_check" [COPY t, line 1: "xx,1"]"#
+    );
+    assert_eq!(client.rows("SELECT * FROM t ORDER BY id"), ["1|7|d", "2|5|d", "9|9|NULL"]);
+}
+
+#[test]
 fn a_bad_row_fails_the_whole_copy_and_is_located() {
     let server = Server::or_postgres();
     let mut client = with_table(&server);

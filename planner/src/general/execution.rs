@@ -17,7 +17,9 @@ use futures::{StreamExt, TryStreamExt};
 use tokio_util::sync::CancellationToken;
 
 use super::error::{self, from_datafusion};
+use super::lock::Locked;
 use super::{Engine, cte, subquery, walk};
+use crate::lock::Recheck;
 use crate::prepared::Invocation;
 use crate::response::BatchStream;
 
@@ -36,12 +38,14 @@ pub struct Execution {
     pub cancellation: CancellationToken,
     pub ctes: cte::Shelf,
     pub answers: subquery::Answers,
+    pub locked: Locked,
 }
 
 impl Execution {
     pub(super) fn new(engine: Arc<Engine>, invocation: Invocation) -> Self {
         let (ctes, answers) = Default::default();
-        Self { engine, invocation, cancellation: CancellationToken::new(), ctes, answers }
+        let locked = Locked::new(Memory::new(&engine));
+        Self { engine, invocation, cancellation: CancellationToken::new(), ctes, answers, locked }
     }
 
     pub fn query(&self) -> Result<&Query> {
@@ -103,18 +107,30 @@ impl Execution {
         rows: usize,
         mut value: impl FnMut(usize) -> Result<Value>,
     ) -> Result<ArrayRef> {
-        let mut builder = ArrayBuilder::new(ty, rows);
+        Ok(self.arrays(&[ty], rows, |row, _| value(row))?.remove(0))
+    }
+
+    /// As [`Self::array`] for several columns. All values of a row are computed before the next's.
+    pub fn arrays(
+        &self,
+        types: &[Type],
+        rows: usize,
+        mut value: impl FnMut(usize, usize) -> Result<Value>,
+    ) -> Result<Vec<ArrayRef>> {
+        let mut builders: Vec<_> = types.iter().map(|&ty| ArrayBuilder::new(ty, rows)).collect();
         let mut memory = self.memory();
         for row in 0..rows {
             self.check_cancel(row)?;
-            let value = value(row)?;
-            memory.grow(heap_bytes(&value))?;
-            if memory.bytes() > MAX_ARRAY_BYTES {
-                return Err(error::column_too_large());
+            for (column, builder) in builders.iter_mut().enumerate() {
+                let value = value(row, column)?;
+                memory.grow(heap_bytes(&value))?;
+                if memory.bytes() > MAX_ARRAY_BYTES {
+                    return Err(error::column_too_large());
+                }
+                builder.push(&value);
             }
-            builder.push(&value);
         }
-        Ok(builder.finish())
+        Ok(builders.into_iter().map(ArrayBuilder::finish).collect())
     }
 }
 
@@ -147,11 +163,13 @@ impl<F: Fn(ColumnId) -> Value> Environment<Extension> for Row<'_, F> {
 pub struct Scope {
     pub execution: Arc<Execution>,
     pub outer: Vec<(ColumnId, Value)>,
+    /// The mentions of tables that read only some rows, each known by its first column.
+    pub rechecks: Vec<(ColumnId, Recheck)>,
 }
 
 impl Scope {
     pub fn new(execution: Arc<Execution>) -> Self {
-        Self { execution, outer: Vec::new() }
+        Self { execution, outer: Vec::new(), rechecks: Vec::new() }
     }
 
     pub fn outer_value(&self, column: ColumnId) -> Option<&Value> {

@@ -136,7 +136,8 @@ impl Explainer<'_> {
                 .partition::<Vec<_>, _>(subquery::is_lookup);
             let read = table.read(leaf.projection.as_deref(), conjuncts, leaf.fetch)?;
             let lookups = lookups.iter().map(|lookup| self.sql(lookup));
-            return Ok(Node::scan(definition, &read).with("Filter from SubPlan", lookups));
+            let node = Node::scan(definition, &read, &self.scope.execution.invocation.snapshot)?;
+            return Ok(node.with("Filter from SubPlan", lookups));
         }
         let source = &provider.downcast_ref::<SourceProvider>().ok_or_else(unknown)?.source;
         let inputs = source.inputs.iter().map(|input| self.node(input)).collect::<Result<_>>()?;

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use arrow_array::ArrayRef;
 use arrow_schema::DataType;
 use crescando_frontend::Scalar;
 use crescando_storage::{
@@ -17,6 +18,7 @@ use datafusion::logical_expr::{
     BinaryExpr, ColumnarValue, Expr, Operator, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl,
     Signature, Volatility,
 };
+use parking_lot::Mutex;
 
 use super::error::to_datafusion;
 use super::execution::Execution;
@@ -93,6 +95,18 @@ struct Formula {
     result: Type,
     /// Whether a top-level `AND` follows the rule for filters.
     is_filter: bool,
+    /// The calls with which it is computed, and its place among them.
+    joint: Option<(Arc<Joint>, usize)>,
+}
+
+/// The volatile columns of one projection. DataFusion computes a batch column by column, but
+/// `nextval` and `currval` must be called row by row. So the first call for a batch computes all.
+struct Joint {
+    /// Over the same arguments.
+    scalars: Vec<Scalar>,
+    types: Vec<Type>,
+    /// The columns of the batch at hand that have not been asked for yet.
+    computed: Mutex<Vec<Option<ArrayRef>>>,
 }
 
 identified!(Formula);
@@ -113,12 +127,33 @@ impl Translator<'_> {
         self.call(storage::Expr::And(conjuncts), Type::Bool, true)
     }
 
-    fn call(&self, mut scalar: Scalar, result: Type, is_filter: bool) -> Expr {
+    /// Folded, volatile expressions that must all be evaluated for a row before any is for the next.
+    pub fn joint_formulas(&self, scalars: Vec<Scalar>, types: Vec<Type>) -> Vec<Expr> {
+        let mut inputs: Vec<_> = scalars.iter().flat_map(walk::columns).collect();
+        inputs.sort_unstable();
+        inputs.dedup();
+        let scalars = scalars.into_iter().map(|scalar| over_arguments(scalar, &inputs)).collect();
+        let computed = Mutex::new(vec![None; types.len()]);
+        let joint = Arc::new(Joint { scalars, types, computed });
+        let call = |(place, (scalar, &ty)): (usize, (&Scalar, _))| {
+            self.call_over(&inputs, scalar.clone(), ty, false, Some((joint.clone(), place)))
+        };
+        joint.scalars.iter().zip(&joint.types).enumerate().map(call).collect()
+    }
+
+    fn call(&self, scalar: Scalar, result: Type, is_filter: bool) -> Expr {
         let inputs = walk::columns(&scalar);
-        walk::replace(&mut scalar, &|part| match part {
-            storage::Expr::Column(id) => inputs.binary_search(id).ok().map(storage::Expr::Column),
-            _ => None,
-        });
+        self.call_over(&inputs, over_arguments(scalar, &inputs), result, is_filter, None)
+    }
+
+    fn call_over(
+        &self,
+        inputs: &[ColumnId],
+        scalar: Scalar,
+        result: Type,
+        is_filter: bool,
+        joint: Option<(Arc<Joint>, usize)>,
+    ) -> Expr {
         let volatility =
             if walk::is_volatile(&scalar) { Volatility::Volatile } else { Volatility::Stable };
         let formula = Formula {
@@ -128,9 +163,19 @@ impl Translator<'_> {
             arguments: inputs.iter().map(|&id| self.ty(id)).collect(),
             result,
             is_filter,
+            joint,
         };
-        ScalarUDF::new_from_impl(formula).call(inputs.into_iter().map(column).collect())
+        ScalarUDF::new_from_impl(formula).call(inputs.iter().copied().map(column).collect())
     }
+}
+
+/// Numbers an expression's columns by their places among `inputs`, which are in ascending order.
+fn over_arguments(mut scalar: Scalar, inputs: &[ColumnId]) -> Scalar {
+    walk::replace(&mut scalar, &|part| match part {
+        storage::Expr::Column(id) => inputs.binary_search(id).ok().map(storage::Expr::Column),
+        _ => None,
+    });
+    scalar
 }
 
 /// Our form of an expression that DataFusion has moved, and perhaps put other calls into.
@@ -172,6 +217,23 @@ pub fn recover_conjuncts<'a>(filters: impl IntoIterator<Item = &'a Expr>) -> Res
 }
 
 impl Formula {
+    fn array(&self, arguments: &[ArrayReader], rows: usize) -> Result<ArrayRef> {
+        let (execution, at) =
+            (&self.execution, |row| move |index: usize| arguments[index].value(row));
+        let Some((joint, place)) = &self.joint else {
+            return execution.array(self.result, rows, |row| self.evaluate(at(row)));
+        };
+        if let Some(array) = joint.computed.lock()[*place].take() {
+            return Ok(array);
+        }
+        let value = |row, column: usize| execution.evaluate(&joint.scalars[column], at(row));
+        let arrays = execution.arrays(&joint.types, rows, value)?;
+        let for_others =
+            |(other, array): (usize, &ArrayRef)| (other != *place).then(|| array.clone());
+        *joint.computed.lock() = arrays.iter().enumerate().map(for_others).collect();
+        Ok(arrays[*place].clone())
+    }
+
     fn evaluate(&self, column: impl Fn(ColumnId) -> Value + Copy) -> Result<Value> {
         let (true, storage::Expr::And(conjuncts)) = (self.is_filter, &self.scalar) else {
             return self.execution.evaluate(&self.scalar, column);
@@ -213,9 +275,6 @@ impl ScalarUDFImpl for Formula {
             .zip(&self.arguments)
             .map(|(array, &ty)| ArrayReader::new(array, ty))
             .collect();
-        let result = self
-            .execution
-            .array(self.result, rows, |row| self.evaluate(|index| readers[index].value(row)));
-        result.map(ColumnarValue::Array).map_err(to_datafusion)
+        self.array(&readers, rows).map(ColumnarValue::Array).map_err(to_datafusion)
     }
 }

@@ -30,13 +30,8 @@ impl Translator<'_> {
             let (scope, rows, types) = (scope.clone(), rows.clone(), types.clone());
             let batch = move |first| {
                 let rows = &rows[first..count.min(first + BATCH_ROWS)];
-                let array = |(index, &ty): (usize, _)| {
-                    scope.execution.array(ty, rows.len(), |row| scope.constant(&rows[row][index]))
-                };
-                Ok(record_batch(
-                    types.iter().enumerate().map(array).collect::<Result<_>>()?,
-                    rows.len(),
-                ))
+                let value = |row: usize, column: usize| scope.constant(&rows[row][column]);
+                Ok(record_batch(scope.execution.arrays(&types, rows.len(), value)?, rows.len()))
             };
             stream::iter((0..count).step_by(BATCH_ROWS).map(batch)).boxed()
         };

@@ -7,7 +7,8 @@
 //! - [`optimize`] applies the few rules that only move work, and [`scan`] takes the filters,
 //!   columns and limit that reach a table.
 //! - Aggregates ([`aggregate`]), window functions ([`window`]), `WITH` ([`cte`]) and subqueries
-//!   ([`subquery`]) are computed here, because DataFusion's differ from PostgreSQL's.
+//!   ([`subquery`]) are computed here, because DataFusion's differ from PostgreSQL's. So are
+//!   locking clauses ([`lock`]), which it lacks.
 //!
 //! A statement is one task on threads apart from the connections', and all statements share one
 //! memory pool. Left out: spilling to disk, several threads for one statement, and choosing a join
@@ -22,9 +23,11 @@ mod formula;
 mod frame;
 mod generate;
 mod key;
+mod lock;
 mod optimize;
 mod predicate;
 mod relay;
+mod running;
 mod scan;
 mod set_operation;
 mod sliding;
@@ -36,35 +39,26 @@ mod walk;
 mod window;
 
 use std::io;
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
-use crescando_storage::{Error, Result, SqlState};
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 use datafusion::execution::memory_pool::GreedyMemoryPool;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
 use datafusion::prelude::SessionConfig;
-use futures::stream::{self, BoxStream};
-use futures::{FutureExt, StreamExt, TryStreamExt};
 use tokio::runtime::{self, Runtime};
-use tokio::sync::mpsc;
 
-use execution::{Execution, Scope};
-pub(crate) use execution::{Memory, array_bytes};
-use translate::Translator;
+use execution::Execution;
+pub(crate) use execution::{Memory, array_bytes, row_bytes};
+pub(crate) use running::{Evaluate, Running};
 
 use crate::Options;
-use crate::explain::Node;
 use crate::prepared::Invocation;
 use crate::response::BatchStream;
 
 /// Plans and expressions are walked recursively, and a subquery runs on top of its parent's stack.
 /// Only the pages that are touched take memory.
 const STACK_BYTES: usize = 256 << 20;
-
-/// How many batches a statement computes before its client has taken them.
-const BATCHES_AHEAD: usize = 2;
 
 /// The threads and the memory of the general path.
 pub(crate) struct Executor {
@@ -108,67 +102,19 @@ impl Executor {
         Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime), engine })
     }
 
-    /// Starts the statement's query, which for a write is its source.
-    pub(crate) fn run(&self, invocation: Invocation) -> BatchStream {
-        self.spawn(invocation, |scope| {
-            let start = async move {
-                let plan = Translator::new(&scope).plan(scope.execution.query()?)?;
-                scope.execution.start(&plan).await
-            };
-            stream::once(start).try_flatten().boxed()
-        })
+    /// Prepares to run a statement in several steps.
+    pub(crate) fn start(&self, invocation: Invocation) -> Running {
+        Running::new(self.handle.clone(), Execution::new(self.engine.clone(), invocation))
     }
 
-    /// What [`Self::run`] would do.
-    pub(crate) async fn explain(&self, invocation: Invocation) -> Result<Node> {
-        let tree = |scope: Scope| {
-            stream::once(async move { explain::tree(&scope, scope.execution.query()?) }).boxed()
-        };
-        self.spawn(invocation, tree).try_next().await?.ok_or_else(error::failed)
+    /// Starts the statement's query. Dropping the result stops it.
+    pub(crate) fn run(&self, invocation: Invocation) -> BatchStream {
+        self.start(invocation).rows(Vec::new())
     }
 
     /// An empty share of the memory pool.
     pub(crate) fn memory(&self) -> Memory {
         Memory::new(&self.engine)
-    }
-
-    /// Moves a stream's work to our threads. Dropping the result stops it.
-    fn spawn<T: Send + 'static>(
-        &self,
-        invocation: Invocation,
-        work: impl FnOnce(Scope) -> BoxStream<'static, Result<T>> + Send + 'static,
-    ) -> BoxStream<'static, Result<T>> {
-        let execution = Arc::new(Execution::new(self.engine.clone(), invocation));
-        let cancel_on_drop = execution.cancellation.clone().drop_guard();
-        // The end is a message too, so that a task that vanishes cannot pass for a whole result.
-        let (sender, receiver) = mpsc::channel(BATCHES_AHEAD);
-        self.handle.spawn(async move {
-            let produce = async {
-                let mut items = work(Scope::new(execution.clone()));
-                while let Some(item) = items.try_next().await? {
-                    sender.send(Ok(Some(item))).await.map_err(|_| error::canceled())?;
-                }
-                Ok(None)
-            };
-            let guarded = AssertUnwindSafe(produce).catch_unwind();
-            let end = execution.cancellation.run_until_cancelled(guarded).await;
-            let end = end.map(|end| end.unwrap_or_else(|_panic| Err(error::failed())));
-            execution.release();
-            drop(execution);
-            if let Some(end) = end {
-                // The client may have gone in the meantime, and then nobody needs to know.
-                sender.send(end).await.ok();
-            }
-        });
-        let stopped = || Error::new(SqlState::ADMIN_SHUTDOWN, "the server is shutting down");
-        let results = stream::try_unfold(
-            (receiver, cancel_on_drop),
-            move |(mut receiver, guard)| async move {
-                let item = receiver.recv().await.ok_or_else(stopped)??;
-                Ok(item.map(|item| (item, (receiver, guard))))
-            },
-        );
-        results.fuse().boxed()
     }
 }
 

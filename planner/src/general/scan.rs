@@ -21,6 +21,7 @@ use super::formula::{recover, recover_conjuncts};
 use super::source::{SourceExec, leaf, projected};
 use super::subquery;
 use super::translate::Translator;
+use crate::lock::{Recheck, among};
 
 pub struct ScanProvider {
     pub scan: Scan,
@@ -28,18 +29,20 @@ pub struct ScanProvider {
     schema: SchemaRef,
     /// What storage calls each field of the schema.
     stored: Vec<ColumnId>,
+    recheck: Option<Recheck>,
 }
 
 impl Translator<'_> {
     pub fn scan(&self, scan: &Scan) -> Result<LogicalPlan> {
         let execution = self.scope.execution.clone();
         let (ids, stored): (Vec<_>, _) = scan.used(execution.columns()).unzip();
-
+        let recheck = self.scope.rechecks.iter().find(|(first, _)| *first == scan.first);
         leaf(Arc::new(ScanProvider {
             scan: scan.clone(),
             execution,
             schema: self.schema(ids),
             stored,
+            recheck: recheck.map(|(_, recheck)| recheck.clone()),
         }))
     }
 }
@@ -143,8 +146,14 @@ impl TableProvider for ScanProvider {
             .into_iter()
             .filter_map(answered)
             .collect();
-        let read = self.read(projection, conjuncts, limit).map_err(to_datafusion)?;
-        let snapshot = self.execution.invocation.snapshot.clone();
+        let mut read = self.read(projection, conjuncts, limit).map_err(to_datafusion)?;
+        let snapshot = match &self.recheck {
+            None => self.execution.invocation.snapshot.clone(),
+            Some(Recheck { ids, snapshot }) => {
+                read.filter = Some(among(ids, read.filter));
+                snapshot.clone()
+            }
+        };
         let found = snapshot.read(read.clone()).await.map_err(to_datafusion)?;
         let rows = found.rows();
         let unread = Mutex::new(Some(found));

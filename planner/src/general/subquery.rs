@@ -39,6 +39,8 @@ struct Remembered {
 
 enum Answer {
     Value(Value),
+    /// Empty if there was no row.
+    Row(Vec<Value>),
     Members(Box<Members>),
 }
 
@@ -55,7 +57,7 @@ struct Members {
     memory: Memory,
 }
 
-/// `values` are those of the outer columns, then the operand of `ANY`.
+/// `values` are those of the outer columns, then any operand.
 pub fn evaluate(
     execution: &Arc<Execution>,
     subquery: &Arc<Subquery>,
@@ -68,7 +70,7 @@ pub fn evaluate(
         return Ok(answer.value(&operand));
     }
     let outer = subquery.outer.iter().copied().zip(question.1.iter().cloned()).collect();
-    let scope = Scope { execution: execution.clone(), outer };
+    let scope = Scope { outer, ..Scope::new(execution.clone()) };
     // The evaluator is not async. While this thread waits, another takes over its other tasks.
     let running = execution.cancellation.run_until_cancelled(run(&scope, subquery));
     let answer = tokio::task::block_in_place(|| Handle::current().block_on(running))
@@ -138,7 +140,7 @@ pub fn plan(scope: &Scope, subquery: &Subquery) -> Result<LogicalPlan> {
     let plan = translator.output(&subquery.query)?;
     translator.optimize(match subquery.kind {
         SubqueryKind::Exists => limit(project(plan, Vec::new())?, None, Some(1)),
-        SubqueryKind::Scalar => limit(plan, None, Some(2)),
+        SubqueryKind::Scalar | SubqueryKind::Row => limit(plan, None, Some(2)),
         SubqueryKind::Any(_) => plan,
     })
 }
@@ -149,6 +151,16 @@ async fn run(scope: &Scope, subquery: &Subquery) -> Result<Answer> {
     let mut answer = match subquery.kind {
         SubqueryKind::Exists => Answer::Value(Value::Bool(false)),
         SubqueryKind::Scalar => Answer::Value(Value::Null),
+        // Each column would come from a run of its own.
+        SubqueryKind::Row
+            if !subquery.outer.is_empty()
+                && subquery.query.columns.len() > 1
+                && walk::is_volatile_relation(&subquery.query.relation) =>
+        {
+            let feature = "assigning a volatile, correlated subquery to several columns";
+            return Err(Error::unsupported(feature));
+        }
+        SubqueryKind::Row => Answer::Row(Vec::new()),
         SubqueryKind::Any(op) => {
             let memory = execution.memory();
             Answer::Members(Box::new(Members {
@@ -177,7 +189,12 @@ async fn run(scope: &Scope, subquery: &Subquery) -> Result<Answer> {
                 (0..batch.num_rows()).try_for_each(|row| members.add(reader.value(row)))?
             }
             Answer::Value(value) if rows == 1 => *value = reader.value(0),
-            Answer::Value(_) => {
+            Answer::Row(values) if rows == 1 => {
+                let types = subquery.query.columns.iter().map(|&id| execution.columns().ty(id));
+                let columns = batch.columns().iter().zip(types);
+                values.extend(columns.map(|(array, ty)| Value::from_array(array, 0, ty)));
+            }
+            Answer::Value(_) | Answer::Row(_) => {
                 let message = "more than one row returned by a subquery used as an expression";
                 return Err(Error::new(SqlState::CARDINALITY_VIOLATION, message));
             }
@@ -190,6 +207,10 @@ impl Answer {
     fn value(&self, operand: &Value) -> Value {
         match self {
             Self::Value(value) => value.clone(),
+            Self::Row(values) => {
+                let value = operand.as_i64().and_then(|index| values.get(index as usize));
+                value.cloned().unwrap_or(Value::Null)
+            }
             Self::Members(members) => members.any(operand),
         }
     }
@@ -198,6 +219,7 @@ impl Answer {
         size_of::<Self>()
             + match self {
                 Self::Value(value) => heap_bytes(value),
+                Self::Row(values) => row_bytes(values),
                 Self::Members(members) => size_of::<Members>() + members.memory.bytes(),
             }
     }

@@ -108,6 +108,10 @@ impl<'a> Translator<'a> {
             Relation::Series { column, start, stop, step } => {
                 self.series(*column, [start, stop, step])
             }
+            Relation::System { view, columns } => {
+                let rows = crate::objects::system_rows(*view, &self.scope.execution.invocation)?;
+                self.values(columns, &Arc::new(rows))
+            }
             Relation::Cte { cte, columns } => self.cte(cte, columns),
             Relation::Recursive { id, initial, step, all, columns } => {
                 self.recursive(*id, initial, step, *all, columns)
@@ -148,6 +152,7 @@ impl<'a> Translator<'a> {
                 let fetch = self.row_count(fetch.as_ref(), RowCountClause::Limit)?;
                 Ok(limit(self.relation(input)?, skip, fetch))
             }
+            Relation::Lock(locking) => self.lock(locking),
             Relation::SetOperation { operator, all, left, right, columns } => {
                 self.set_operation(*operator, *all, left, right, columns)
             }
@@ -156,7 +161,7 @@ impl<'a> Translator<'a> {
 
     fn map(&mut self, input: LogicalPlan, columns: &[(ColumnId, Scalar)]) -> Result<LogicalPlan> {
         let mut exprs: Vec<_> = input.schema().columns().into_iter().map(Expr::Column).collect();
-        let mut too_large = false;
+        let (mut too_large, mut volatile) = (false, Vec::new());
         for (id, scalar) in columns {
             let scalar = self.scope.fold(scalar)?;
             let mut nodes = 0;
@@ -170,8 +175,15 @@ impl<'a> Translator<'a> {
             });
             too_large |= nodes > MAX_INLINED_NODES;
             self.inlined_nodes.insert(*id, if nodes > MAX_INLINED_NODES { 1 } else { nodes });
-            exprs.push(self.formula(scalar, self.ty(*id)).alias(name(*id)));
+            if walk::is_volatile(&scalar) {
+                volatile.push((*id, scalar));
+            } else {
+                exprs.push(self.formula(scalar, self.ty(*id)).alias(name(*id)));
+            }
         }
+        let (ids, scalars): (Vec<_>, _) = volatile.into_iter().unzip();
+        let calls = self.joint_formulas(scalars, ids.iter().map(|&id| self.ty(id)).collect());
+        exprs.extend(calls.into_iter().zip(ids).map(|(call, id)| call.alias(name(id))));
         let plan = project(input, exprs)?;
         Ok(if too_large { fence(plan) } else { plan })
     }
@@ -187,7 +199,7 @@ impl<'a> Translator<'a> {
         LogicalPlan::Sort(Sort { expr, input: Arc::new(input), fetch: None })
     }
 
-    fn row_count(&self, count: Option<&Scalar>, clause: RowCountClause) -> Result<Option<u64>> {
+    pub fn row_count(&self, count: Option<&Scalar>, clause: RowCountClause) -> Result<Option<u64>> {
         count.map_or(Ok(None), |count| row_count(self.scope.constant(count)?, clause))
     }
 }

@@ -76,6 +76,7 @@ fn parts(relation: &Relation) -> (Vec<&Relation>, Vec<&Scalar>) {
         Relation::Unit | Relation::Scan(_) | Relation::Cte { .. } | Relation::WorkTable { .. } => {
             (vec![], vec![])
         }
+        Relation::System { .. } => (vec![], vec![]),
         Relation::Values { rows, .. } => (vec![], rows.iter().flatten().collect()),
         Relation::Series { start, stop, step, .. } => (vec![], vec![start, stop, step]),
         Relation::Recursive { initial: left, step: right, .. }
@@ -99,6 +100,9 @@ fn parts(relation: &Relation) -> (Vec<&Relation>, Vec<&Scalar>) {
                 _ => None,
             });
             (vec![input], offsets.collect())
+        }
+        Relation::Lock(locking) => {
+            (vec![&locking.query.relation], locking.limit.iter().chain(&locking.offset).collect())
         }
         Relation::Limit { input, limit, offset } => {
             (vec![input], limit.iter().chain(offset).collect())

@@ -2,7 +2,7 @@
 //!
 //! With `crescando.direct` off, DataFusion groups and sorts, and writes replace the rows they read.
 //! Each statement is also run with a filter that the scan cannot take, so that not even the
-//! filtering is shared.
+//! filtering is shared. The tables have keys, checks and indexes, and one way reads without indexes.
 
 use crescando_planner::Options;
 use crescando_storage::{Result, Value};
@@ -44,6 +44,18 @@ const COLUMNS: &[Column] = &[
     Column { name: "span", ty: "interval", values: &["0", "1 day", "24 hours", "1 mon", "30 days", "-1 sec", "1 year -360 days"] },
     Column { name: "token", ty: "uuid", values: &["00000000-0000-0000-0000-000000000000", "80000000-0000-0000-0000-000000000001", "ffffffff-ffff-ffff-ffff-ffffffffffff"] },
 ];
+
+/// Each is one that the direct path can check, and that all values above meet.
+const CONSTRAINTS: &str =
+    "PRIMARY KEY (id), UNIQUE (words, id), CHECK (price <> 25), CHECK (medium <> 3 OR flag)";
+
+const RISKY_ASSIGNMENTS: &[&str] =
+    &["id = id + 1000", "id = id / 2 * 2", "id = NULL", "price = 25", "medium = 3"];
+
+/// An index on each column, and one on two.
+fn indexes() -> impl Iterator<Item = &'static str> {
+    COLUMNS.iter().map(|column| column.name).chain(["flag, small"])
+}
 
 const INTEGERS: &[&str] = &["small", "medium", "large"];
 const NUMBERS: &[&str] = &["small", "medium", "large", "single", "wide", "exact", "price"];
@@ -146,7 +158,8 @@ impl Generator {
 
     fn assignment(&mut self) -> String {
         let column = self.pick(COLUMNS);
-        match self.0.random_range(0..6) {
+        match self.0.random_range(0..7) {
+            2 | 3 => self.pick(RISKY_ASSIGNMENTS).to_string(),
             0 => self
                 .pick(&[
                     "medium = medium + 1",
@@ -167,6 +180,17 @@ impl Generator {
         }
     }
 
+    fn upsert(&mut self) -> String {
+        let rows = self.some(3, |generator| {
+            let id = generator.0.random_range(0..ROWS + ROWS / 2);
+            generator.row(id)
+        });
+        let name = self.name();
+        let update = format!("(id) DO UPDATE SET {name} = excluded.{name}");
+        let action = if self.0.random() { &update } else { "DO NOTHING" };
+        format!("INSERT INTO {{table}} VALUES {} ON CONFLICT {action} RETURNING *", rows.join(", "))
+    }
+
     fn statement(&mut self) -> Statement {
         let from = "FROM {table} WHERE {filter}";
         let (columns, aggregates) =
@@ -179,7 +203,14 @@ impl Generator {
             .collect::<Vec<_>>()
             .join(", ");
         let (keys, limit) = (keys.join(", "), self.limit());
-        let (sql, ordered, picks_a_form) = match self.0.random_range(0..12) {
+        let (sql, ordered, picks_a_form) = match self.0.random_range(0..17) {
+            12 => (format!("SELECT {columns} {from} FOR SHARE"), false, false),
+            13 => (
+                format!("SELECT {columns} {from} ORDER BY {order}, id {limit} FOR UPDATE"),
+                true,
+                false,
+            ),
+            14 => (self.upsert(), false, false),
             0 | 1 => (format!("SELECT {columns} {from}"), false, false),
             2 | 3 => {
                 (format!("SELECT id, {columns} {from} ORDER BY {order}, id {limit}"), true, false)
@@ -200,7 +231,7 @@ impl Generator {
                 true,
                 true,
             ),
-            9 | 10 => (
+            9 | 10 | 15 | 16 => (
                 format!(
                     "UPDATE {{table}} SET {} WHERE {{filter}} RETURNING id, {columns}",
                     self.assignment()
@@ -233,7 +264,7 @@ struct Way {
 
 /// The lines of a plan that tell what the scan does.
 fn scan(plan: &str) -> &str {
-    plan.split_once("Clock Scan").map_or("", |(_, scan)| scan)
+    plan.split_once(" Scan ").map_or("", |(_, scan)| scan)
 }
 
 fn only_reads(plan: &str) -> bool {
@@ -244,7 +275,9 @@ fn only_reads(plan: &str) -> bool {
 fn comparable(answer: Result<Answer>, ordered: bool, picks_a_form: bool) -> Option<Answer> {
     // Which of several failing rows is met first depends on the path.
     let mut answer = answer
-        .inspect_err(|error| assert!(error.state.code().starts_with("22"), "{error:?}"))
+        .inspect_err(|error| {
+            assert!(matches!(&error.state.code()[..2], "21" | "22" | "23"), "{error:?}")
+        })
         .ok()?;
     if picks_a_form {
         answer.rows.iter_mut().flatten().for_each(|value: &mut Value| *value = value.key());
@@ -257,13 +290,18 @@ fn comparable(answer: Result<Answer>, ordered: bool, picks_a_form: bool) -> Opti
 
 #[tokio::test(flavor = "multi_thread")]
 async fn both_paths_give_the_same_answers_and_leave_the_same_rows() {
-    let (mut rows_compared, mut errors_compared) = (0, 0);
+    let (mut rows_compared, mut errors_compared, mut index_scans) = (0, 0, 0);
     for seed in 0..SEEDS {
         let planner = planner(Options::default()).await;
         let mut generator = Generator(StdRng::seed_from_u64(seed));
         let way = |table, filter, plan| Way { client: Client::new(&planner), table, filter, plan };
         let mut ways = [
             way("direct", |filter| format!("({filter})"), |plan| plan.starts_with("Direct")),
+            way(
+                "unindexed",
+                |filter| format!("({filter})"),
+                |plan| plan.starts_with("Direct") && !plan.contains("Index Scan"),
+            ),
             way(
                 "pushed",
                 |filter| format!("({filter})"),
@@ -279,10 +317,16 @@ async fn both_paths_give_the_same_answers_and_leave_the_same_rows() {
             COLUMNS.iter().map(|column| format!("{} {}", column.name, column.ty)).collect();
         let rows: Vec<_> = (0..ROWS).map(|id| generator.row(id)).collect();
         for Way { client, table, .. } in &mut ways {
-            client.run(&format!("SET crescando.direct = {}", *table == "direct")).await;
+            let is_direct = matches!(*table, "direct" | "unindexed");
+            client.run(&format!("SET crescando.direct = {is_direct}")).await;
+            client.run(&format!("SET enable_indexscan = {}", *table != "unindexed")).await;
+            let definition = definition.join(", ");
             client
-                .run(&format!("CREATE TABLE {table} (id integer, {})", definition.join(", ")))
+                .run(&format!("CREATE TABLE {table} (id integer, {definition}, {CONSTRAINTS})"))
                 .await;
+            for columns in indexes() {
+                client.run(&format!("CREATE INDEX ON {table} ({columns})")).await;
+            }
             client.run(&format!("INSERT INTO {table} VALUES {}", rows.join(", "))).await;
         }
 
@@ -294,6 +338,7 @@ async fn both_paths_give_the_same_answers_and_leave_the_same_rows() {
                 let sql = sql.replace("{table}", table).replace("{filter}", &filter(&predicate));
                 let explained = client.text(&format!("EXPLAIN {sql}")).await;
                 assert!(plan(&explained), "{sql}\n{explained}");
+                index_scans += usize::from(explained.contains("Index Scan"));
                 let answer = comparable(client.try_run(&sql).await, ordered, picks_a_form);
                 let left = match sql.starts_with("SELECT") {
                     true => None,
@@ -313,7 +358,7 @@ async fn both_paths_give_the_same_answers_and_leave_the_same_rows() {
         }
     }
     assert!(
-        rows_compared > 3000 && errors_compared > 0,
-        "{rows_compared} rows and {errors_compared} errors"
+        rows_compared > 3000 && errors_compared > 10 && index_scans > 20,
+        "{rows_compared} rows, {errors_compared} errors and {index_scans} index scans"
     );
 }

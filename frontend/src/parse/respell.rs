@@ -1,0 +1,152 @@
+//! Brings `OVERRIDING`, `ON CONFLICT` and locking clauses into the forms that sqlparser reads.
+
+use crescando_storage::{Error, Result};
+use sqlparser::keywords::Keyword;
+use sqlparser::tokenizer::{Token, TokenWithSpan, Word};
+
+use super::lexer::word;
+use super::{keyword_of, unquoted};
+
+/// The tokens in a range, and what is to stand for them.
+type Edit = (std::ops::Range<usize>, Vec<TokenWithSpan>);
+
+pub fn respell(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
+    let mut edits = Vec::new();
+    for (index, token) in tokens.iter().enumerate() {
+        let cursor = || Cursor { tokens: &tokens, index: index + 1 };
+        match keyword_of(&token.token) {
+            Keyword::FOR => edits.extend(locking_clause(cursor())),
+            Keyword::INSERT => edits.extend(overriding(cursor()).into_iter().flatten()),
+            Keyword::ON => check_conflict_target(cursor())?,
+            _ => {}
+        }
+    }
+    if edits.is_empty() {
+        return Ok(tokens);
+    }
+    let (mut respelled, mut kept) = (Vec::with_capacity(tokens.len()), 0);
+    for (range, replacement) in edits {
+        // Only in text that is no statement can two overlap.
+        if range.start >= kept {
+            respelled.extend(tokens[kept..range.start].iter().cloned().chain(replacement));
+            kept = range.end;
+        }
+    }
+    respelled.extend_from_slice(&tokens[kept..]);
+    Ok(respelled)
+}
+
+struct Cursor<'a> {
+    tokens: &'a [TokenWithSpan],
+    index: usize,
+}
+
+impl<'a> Cursor<'a> {
+    fn peek(&self, ahead: usize) -> &'a Token {
+        self.tokens.get(self.index + ahead).map_or(&Token::EOF, |token| &token.token)
+    }
+
+    fn take(&mut self, token: &Token) -> bool {
+        let found = self.peek(0) == token;
+        self.index += usize::from(found);
+        found
+    }
+
+    fn take_words(&mut self, words: &str) -> bool {
+        let found = (0..).zip(words.split(' ')).all(|(at, word)| unquoted(self.peek(at)) == word);
+        self.index += if found { words.split(' ').count() } else { 0 };
+        found
+    }
+
+    /// A name of one or more parts.
+    fn name(&mut self) -> Option<&'a [TokenWithSpan]> {
+        let start = self.index;
+        loop {
+            matches!(self.peek(0), Token::Word(_)).then(|| self.index += 1)?;
+            if !self.take(&Token::Period) {
+                return Some(&self.tokens[start..self.index]);
+            }
+        }
+    }
+
+    /// One or more names, parted by commas.
+    fn names(&mut self) -> Option<Vec<&'a [TokenWithSpan]>> {
+        let mut names = vec![self.name()?];
+        while self.take(&Token::Comma) {
+            names.push(self.name()?);
+        }
+        Some(names)
+    }
+}
+
+/// A keyword that the lexer makes of no word.
+fn keyword(value: &str, keyword: Keyword) -> Token {
+    Token::Word(Word { value: value.to_owned(), quote_style: None, keyword })
+}
+
+/// sqlparser has no place for `OVERRIDING SYSTEM VALUE` and `OVERRIDING USER VALUE`, so they travel
+/// as its `INSERT OR REPLACE` and `INSERT OR IGNORE`, which no client can write.
+fn overriding(mut cursor: Cursor) -> Option<[Edit; 2]> {
+    let into = cursor.index;
+    cursor.take_words("into").then(|| cursor.name())??;
+    if cursor.take_words("as") {
+        cursor.name()?;
+    }
+    if cursor.take(&Token::LParen) {
+        cursor.names()?;
+        cursor.take(&Token::RParen).then_some(())?;
+    }
+    let start = cursor.index;
+    let marker = if cursor.take_words("overriding system value") {
+        keyword("replace", Keyword::REPLACE)
+    } else {
+        cursor.take_words("overriding user value").then(|| keyword("ignore", Keyword::IGNORE))?
+    };
+    let span = cursor.tokens[start].span;
+    let marker = [word("or"), marker].map(|token| TokenWithSpan::new(token, span));
+    let clause = (start..cursor.index, Vec::new());
+    (!cursor.take_words("default")).then(|| [(into..into, marker.into()), clause])
+}
+
+/// Gives a clause for each table that one names, with the nearest of the two strengths there are.
+fn locking_clause(mut cursor: Cursor) -> Option<Edit> {
+    let start = cursor.index - 1;
+    let strength = if cursor.take_words("update") || cursor.take_words("no key update") {
+        word("update")
+    } else if cursor.take_words("share") || cursor.take_words("key share") {
+        keyword("share", Keyword::SHARE)
+    } else {
+        return cursor.take_words("read only").then(|| (start..cursor.index, Vec::new()));
+    };
+    let names = if cursor.take_words("of") { cursor.names()? } else { vec![&[][..]] };
+    let policy = if cursor.take_words("nowait") {
+        vec![keyword("nowait", Keyword::NOWAIT)]
+    } else if cursor.take_words("skip locked") {
+        vec![keyword("skip", Keyword::SKIP), keyword("locked", Keyword::LOCKED)]
+    } else {
+        Vec::new()
+    };
+    let spanned = |token| TokenWithSpan::new(token, cursor.tokens[start].span);
+    let mut clauses = Vec::new();
+    for name in names {
+        clauses.extend([word("for"), strength.clone()].map(spanned));
+        clauses.extend((!name.is_empty()).then(|| spanned(keyword("of", Keyword::OF))));
+        clauses.extend(name.iter().cloned().chain(policy.iter().cloned().map(spanned)));
+    }
+    // A stored query's text ends where its last token does.
+    clauses.last_mut()?.span = cursor.tokens[cursor.index - 1].span;
+    Some((start..cursor.index, clauses))
+}
+
+/// Refuses the targets that name an index over an expression, or a partial one.
+fn check_conflict_target(mut cursor: Cursor) -> Result<()> {
+    if !cursor.take_words("conflict") || !cursor.take(&Token::LParen) {
+        return Ok(());
+    }
+    let is_empty = *cursor.peek(0) == Token::RParen;
+    let is_plain = cursor.names().is_some() && cursor.take(&Token::RParen);
+    if is_empty || is_plain && !cursor.take_words("where") {
+        return Ok(());
+    }
+    Err(Error::unsupported("a target of ON CONFLICT that is more than a list of columns"))
+}
