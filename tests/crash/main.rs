@@ -1,9 +1,15 @@
-//! The real server under `kill -9`, and with damaged files.
+//! The real server under `kill -9`, with damaged files, on a full or failing disk, and over time.
 //!
 //! A seed fixes the statements and when the kills are sent. What the server is doing at that moment
 //! is up to the scheduler, so `CRASH_SEEDS=100 cargo test --test crash` covers more than one run.
 
+#[cfg(target_os = "linux")]
+mod disk;
+mod indexes;
+#[cfg(target_os = "linux")]
+mod level;
 mod server;
+mod transfers;
 mod writer;
 
 use std::collections::BTreeMap;
@@ -15,6 +21,7 @@ use futures::future::join_all;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::sync::watch;
+use tokio_postgres::Client;
 
 use crate::server::{Server, patiently};
 use crate::writer::{CREATE_TABLE, Writer};
@@ -26,9 +33,29 @@ const RARELY: u64 = 1 << 20;
 const WRITERS: i64 = 4;
 const KILLS: usize = 10;
 
+fn seeds() -> impl Iterator<Item = u64> {
+    let seeds = std::env::var("CRASH_SEEDS").map_or(1, |seeds| seeds.parse().unwrap());
+    (0..seeds).inspect(|seed| eprintln!("seed {seed}"))
+}
+
+/// The one `bigint` that a query gives.
+async fn number(client: &Client, sql: &str) -> i64 {
+    client.query_one(sql, &[]).await.unwrap().get(0)
+}
+
+/// Waits until something holds that the server brings about by itself.
+async fn eventually(mut holds: impl AsyncFnMut() -> bool) {
+    patiently(async {
+        while !holds().await {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    })
+    .await
+}
+
 /// Starts a server and kills it at some moment of its start.
 async fn kill_while_starting(dir: &Path, rng: &mut StdRng) {
-    let mut child = server::spawn(dir, ALWAYS);
+    let mut child = server::command(&[], dir, ALWAYS).spawn().unwrap();
     tokio::time::sleep(Duration::from_millis(rng.random_range(0..60))).await;
     assert_eq!(child.try_wait().unwrap(), None, "the server refused to start");
     child.kill().await.unwrap();
@@ -36,9 +63,7 @@ async fn kill_while_starting(dir: &Path, rng: &mut StdRng) {
 
 #[tokio::test]
 async fn every_acknowledged_write_survives_a_kill_and_no_statement_is_partial() {
-    let seeds = std::env::var("CRASH_SEEDS").map_or(1, |seeds| seeds.parse().unwrap());
-    for seed in 0..seeds {
-        eprintln!("seed {seed}");
+    for seed in seeds() {
         let (mut rng, dir) = (StdRng::seed_from_u64(seed), tempfile::tempdir().unwrap());
         let mut writers: Vec<_> = (0..WRITERS).map(|id| Writer::new(id, seed)).collect();
         let mut server = Server::start(dir.path(), ALWAYS).await.unwrap();
@@ -106,8 +131,10 @@ async fn killed_directory() -> tempfile::TempDir {
     dir
 }
 
+/// All files that are ever read.
 fn contents(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
+    let paths = paths.filter(|path| !path.ends_with("spare"));
     let read = |path: PathBuf| match path.is_dir() {
         true => contents(&path),
         false => BTreeMap::from([(path.clone(), fs::read(path).unwrap())]),

@@ -12,21 +12,25 @@ use tokio_postgres::{Client, NoTls};
 /// Only so that a server that hangs fails its test.
 const PATIENCE: Duration = Duration::from_secs(120);
 
-pub fn spawn(data_dir: &Path, checkpoint_log_bytes: u64) -> Child {
-    Command::new(env!("CARGO_BIN_EXE_crescando"))
+/// The command that runs a server on a free port. `wrapper` is a program that runs it in its own
+/// process, with its arguments, or is empty.
+pub fn command(wrapper: &[&str], data_dir: &Path, checkpoint_log_bytes: u64) -> Command {
+    let words = [wrapper, &[env!("CARGO_BIN_EXE_crescando")]].concat();
+    let mut command = Command::new(words[0]);
+    command
+        .args(&words[1..])
         .args(["serve", "--listen", "127.0.0.1:0", "--data-dir"])
         .arg(data_dir)
         .args(["--checkpoint-log-size", &checkpoint_log_bytes.to_string()])
         .stdin(Stdio::null())
         .stderr(Stdio::piped())
-        .kill_on_drop(true)
-        .spawn()
-        .unwrap()
+        .kill_on_drop(true);
+    command
 }
 
 pub struct Server {
     child: Child,
-    address: SocketAddr,
+    pub address: SocketAddr,
     /// What it printed before it began to listen.
     pub greeting: String,
 }
@@ -34,7 +38,12 @@ pub struct Server {
 impl Server {
     /// Fails with all that the server printed, if it exits instead of listening.
     pub async fn start(data_dir: &Path, checkpoint_log_bytes: u64) -> Result<Self, String> {
-        let mut child = spawn(data_dir, checkpoint_log_bytes);
+        Self::run(command(&[], data_dir, checkpoint_log_bytes)).await
+    }
+
+    /// As [`Self::start`], with a [`command`].
+    pub async fn run(mut command: Command) -> Result<Self, String> {
+        let mut child = command.spawn().unwrap();
         let mut lines = BufReader::new(child.stderr.take().unwrap()).lines();
         let mut greeting = String::new();
         while let Some(line) = patiently(lines.next_line()).await.unwrap() {
@@ -63,6 +72,10 @@ impl Server {
         client
     }
 
+    pub fn process_id(&self) -> u32 {
+        self.child.id().unwrap()
+    }
+
     /// Sends `SIGKILL` to a server that must still be running.
     pub async fn kill(mut self) {
         assert_eq!(self.child.try_wait().unwrap(), None, "the server ended by itself");
@@ -71,7 +84,7 @@ impl Server {
 
     /// Sends `SIGTERM`, and waits for a clean exit.
     pub async fn terminate(mut self) {
-        let command = format!("kill -TERM {}", self.child.id().unwrap());
+        let command = format!("kill -TERM {}", self.process_id());
         assert!(Command::new("sh").args(["-c", &command]).status().await.unwrap().success());
         assert!(patiently(self.child.wait()).await.unwrap().success());
     }
