@@ -20,6 +20,7 @@ use crate::delivery::{Captured, Delivery};
 use crate::directory::{Checkpoint, Directory};
 use crate::raft::{LogId, Progress, Types};
 use crate::router::Router;
+use crate::space::Borrower;
 use crate::{Cut, Engine, Error, space};
 
 /// A small message can take a whole scan to replay, so their number starts a checkpoint too.
@@ -125,7 +126,7 @@ impl<E: Engine> Checkpointer<E> {
     /// Takes one checkpoint at a time. An error is one that stops the node.
     pub async fn run(self, mut requests: mpsc::Receiver<Request>) -> io::Result<()> {
         let mut levels = self.backlog.0.subscribe();
-        let mut pause = None;
+        let (mut pause, mut last_tried) = (None, None);
         loop {
             let due = async {
                 if let Some(pause) = pause {
@@ -140,7 +141,7 @@ impl<E: Engine> Checkpointer<E> {
             }
             waiting.extend(std::iter::from_fn(|| requests.try_recv().ok()));
             let start = Instant::now();
-            let result = self.checkpoint().await?;
+            let result = self.checkpoint(&mut last_tried).await?;
             pause = result.is_err().then(|| RETRY_DELAY + start.elapsed());
             for request in waiting {
                 let _ = request.send(result.clone());
@@ -148,10 +149,14 @@ impl<E: Engine> Checkpointer<E> {
         }
     }
 
-    async fn checkpoint(&self) -> io::Result<Result<(), Error>> {
+    async fn checkpoint(&self, last_tried: &mut Option<LogId>) -> io::Result<Result<(), Error>> {
         let Captured { cut, progress, volume } = self.delivery.cut().await?;
         let (last, directory) = (progress.last_log_id, self.directory.clone());
-        let task = move || directory.map_or(Ok(()), |directory| save(&directory, cut, progress));
+        // Space that is lent may be lost to another process, so not again for what has just failed.
+        let may_borrow = std::mem::replace(last_tried, last) != last;
+        let task = move || {
+            directory.map_or(Ok(()), |directory| save(&directory, cut, progress, may_borrow))
+        };
         if let Err(error) = tokio::task::spawn_blocking(task).await? {
             let (cause, lacks_space) = (error.to_string(), space::is_lacking(&error));
             if self.backlog.0.borrow().failure.is_none() {
@@ -184,14 +189,22 @@ impl<E: Engine> Checkpointer<E> {
     }
 }
 
-fn save(directory: &Directory, cut: impl Cut, progress: Progress) -> io::Result<()> {
+fn save(
+    directory: &Directory,
+    cut: impl Cut,
+    progress: Progress,
+    may_borrow: bool,
+) -> io::Result<()> {
     let chunk_dir = directory.chunk_dir();
     let stage = |manifest: Vec<u8>| {
         let (progress, manifest) = (progress.clone(), Some(manifest.into()));
         directory.stage_checkpoint(&Checkpoint { progress, manifest })
     };
     // After a success, the purge that follows fills the spare file again.
-    let staged = directory.spare.lend(|| cut.write(&chunk_dir, stage));
+    let staged = match may_borrow {
+        true => directory.spare.lend(Borrower::Checkpoint, |_| cut.write(&chunk_dir, stage)),
+        false => cut.write(&chunk_dir, stage),
+    };
     staged.inspect_err(|_| drop(directory.spare.fill()))?;
     directory.install_checkpoint()?;
     if let Err(error) = cut.remove_unused(&chunk_dir) {

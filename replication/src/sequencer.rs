@@ -26,6 +26,7 @@ use crate::{Engine, Options, Saved};
 
 const MIN_SEGMENT_BYTES: u64 = 16 << 10;
 const MAX_SEGMENT_BYTES: u64 = 16 << 20;
+const MIN_SPARE_BYTES: u64 = 1 << 20;
 /// The most submissions that go to Raft in one call.
 const MAX_CALL_SUBMISSIONS: usize = 4096;
 /// How often an urgent message that has no room asks for it again.
@@ -93,7 +94,7 @@ impl<E: Engine> Sequencer<E> {
         // Variables are dropped last to first: the runtime's tasks, the threads, then the lock.
         let segment_bytes =
             (options.checkpoint_log_bytes / 2).clamp(MIN_SEGMENT_BYTES, MAX_SEGMENT_BYTES);
-        let spare_bytes = (segment_bytes / 2).max(RESERVE_BYTES);
+        let spare_bytes = (segment_bytes / 2).max(MIN_SPARE_BYTES);
         let open_directory = |path| Directory::open(path, spare_bytes).map(Arc::new);
         let directory = options.data_dir.as_deref().map(open_directory).transpose()?;
         let (engine, progress, log) = match &directory {

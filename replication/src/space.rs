@@ -6,7 +6,7 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
@@ -23,7 +23,7 @@ pub(crate) fn is_lacking(error: &io::Error) -> bool {
     matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
 }
 
-/// Gives an empty file `length` zeros, with blocks that a later write will find there.
+/// Gives a file that holds nothing `length` zeros, with blocks that a later write will find there.
 pub(crate) fn allocate(file: &File, length: u64) -> io::Result<()> {
     let allocate = || rustix::fs::fallocate(file, FallocateFlags::empty(), 0, length);
     match rustix::io::retry_on_intr(allocate) {
@@ -42,6 +42,20 @@ pub(crate) fn available(path: &Path) -> io::Result<u64> {
     Ok(status.f_bavail.saturating_mul(status.f_frsize))
 }
 
+/// The unit in which a file's status counts its blocks.
+const SECTOR_BYTES: u64 = 512;
+/// The spare file does not ask for less than this.
+const MIN_STEP_BYTES: u64 = 4096;
+/// A checkpoint leaves this share of the spare file, so a kill during it cannot prevent the start.
+const LOG_SHARE: u64 = 4;
+
+/// Who borrows from the spare file.
+#[derive(Clone, Copy)]
+pub(crate) enum Borrower {
+    Log,
+    Checkpoint,
+}
+
 /// The spare file. It is never read or synced, so it may be missing or hold anything.
 pub(crate) struct Spare {
     /// Locked while its blocks are lent.
@@ -54,30 +68,46 @@ impl Spare {
         Self { path: Mutex::new(path), bytes }
     }
 
-    /// Takes the blocks that the file lacks.
+    /// Takes the blocks that the file lacks. If it fails for lack of some, it has taken the others.
     pub fn fill(&self) -> io::Result<()> {
         let path = self.path.lock();
         let fill = || {
             let file = File::options().write(true).create(true).truncate(false).open(&*path)?;
-            if file.metadata()?.len() == self.bytes {
+            if file.metadata()?.blocks() * SECTOR_BYTES >= self.bytes {
                 return Ok(());
             }
-            file.set_len(0)?;
-            allocate(&file, self.bytes).inspect_err(|_| drop(file.set_len(0)))
+            allocate(&file, self.bytes).inspect_err(|_| {
+                let steps = std::iter::successors(Some(self.bytes / 2), |step| Some(step / 2));
+                for step in steps.take_while(|step| *step >= MIN_STEP_BYTES) {
+                    let _ = file
+                        .metadata()
+                        .and_then(|now| allocate(&file, self.bytes.min(now.len() + step)));
+                }
+            })
         };
         fill().map_err(at(&path))
     }
 
-    /// Does `work`, and if it lacks space, does it once more with this file's. Work that fails must
-    /// leave nothing behind. The caller fills the file again once it has freed what it can.
-    pub fn lend<T>(&self, mut work: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-        let lack = match work() {
+    /// Does `work`, and if it lacks space, does it once more with this file's, which it is then told.
+    /// Work that fails must leave nothing behind. The caller fills the file again once it has freed
+    /// what it can.
+    pub fn lend<T>(
+        &self,
+        borrower: Borrower,
+        mut work: impl FnMut(bool) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let lack = match work(false) {
             Err(error) if is_lacking(&error) => error,
             result => return result,
         };
+        let kept_bytes = match borrower {
+            Borrower::Log => 0,
+            Borrower::Checkpoint => self.bytes / LOG_SHARE,
+        };
         let path = self.path.lock();
-        match File::options().write(true).truncate(true).open(&*path) {
-            Ok(_) => work(),
+        let shorten = |file: File| file.set_len(kept_bytes.min(file.metadata()?.len()));
+        match File::options().write(true).open(&*path).and_then(shorten) {
+            Ok(()) => work(true),
             Err(_) => Err(lack),
         }
     }
@@ -88,16 +118,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_spare_file_is_emptied_only_for_work_that_lacks_space() {
+    fn the_spare_file_is_lent_only_to_work_that_lacks_space_and_whole_only_to_the_log() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("spare");
-        let spare = Spare::new(path.clone(), 8192);
-        for (kind, expected) in
-            [(ErrorKind::StorageFull, &[8192, 0][..]), (ErrorKind::Other, &[8192])]
-        {
+        let spare = Spare::new(path.clone(), 1 << 20);
+        for (borrower, kind, expected) in [
+            (Borrower::Log, ErrorKind::StorageFull, &[1 << 20, 0][..]),
+            (Borrower::Checkpoint, ErrorKind::StorageFull, &[1 << 20, 1 << 18]),
+            (Borrower::Log, ErrorKind::Other, &[1 << 20]),
+        ] {
             spare.fill().unwrap();
             let mut lengths = Vec::new();
-            let result = spare.lend(|| {
+            let result = spare.lend(borrower, |_| {
                 lengths.push(path.metadata()?.len());
                 Err::<(), _>(kind.into())
             });

@@ -169,6 +169,19 @@ async fn the_log_stays_bounded() {
 }
 
 #[tokio::test]
+async fn a_burst_begins_no_more_segments_than_it_fills() {
+    let dir = tempfile::tempdir().unwrap();
+    let (node, _) = start(dir.path(), 100_000).await;
+    for outcome in join_all((0..2000).map(|n| node.submit(message(n)))).await {
+        outcome.unwrap();
+    }
+    drop(node);
+    let number = |path: PathBuf| path.file_stem()?.to_str()?.parse::<u64>().ok();
+    let newest = contents(&dir.path().join("log")).into_keys().filter_map(number).max().unwrap();
+    assert!(newest < 60, "{newest} segments for a megabyte");
+}
+
+#[tokio::test]
 async fn writes_go_on_during_a_checkpoint_until_the_log_is_full_and_then_wait() {
     let dir = tempfile::tempdir().unwrap();
     let (node, probe) = start(dir.path(), 5400).await;

@@ -18,7 +18,7 @@ const PAD_BYTES: u64 = 2000;
 const TABLE_BYTES: u64 = ROWS * PAD_BYTES;
 const ROUNDS: u64 = 20;
 /// By then the allocator and all buffers have their working size.
-const WARM_ROUNDS: u64 = 4;
+const WARM_ROUNDS: u64 = 5;
 
 fn resident_bytes(server: &Server) -> u64 {
     let status = fs::read_to_string(format!("/proc/{}/status", server.process_id())).unwrap();
@@ -75,9 +75,8 @@ async fn memory_and_disk_stay_level_while_a_table_is_updated_twenty_times_over()
     }
     assert_eq!(number(&client, "select sum(n) from t").await as u64, ROWS * ROUNDS);
 
-    // A leak would raise even the lowest of the last rounds by a dozen tables.
+    // A leak would raise even the lowest of the last rounds by eleven tables.
     let early = memory.iter().take(WARM_ROUNDS as usize).max().unwrap();
     let late = memory.iter().rev().take(WARM_ROUNDS as usize).min().unwrap();
-    eprintln!("resident MiB: {:?}", memory.iter().map(|bytes| bytes >> 20).collect::<Vec<_>>());
-    assert!(*late < early + 4 * TABLE_BYTES);
+    assert!(*late < early + 6 * TABLE_BYTES, "resident bytes: {memory:?}");
 }

@@ -16,10 +16,12 @@ use super::segment::{self, Active, Header, Index, SEAL_BYTES};
 use super::state::{NextSegment, Staged, State};
 use crate::file::{DirectoryId, at};
 use crate::raft::{Entry, LogId, Vote};
-use crate::space::{self, Spare};
+use crate::space::{self, Borrower, Spare};
 
 /// The least room with which a node starts: enough for an election and a few small messages.
-const START_BYTES: u64 = 4000;
+const MIN_START_BYTES: u64 = 4000;
+/// The room that a start on a full disk takes from the spare file: enough to drop tables.
+const BORROWED_START_BYTES: u64 = 128 << 10;
 
 /// The durable entries, as any thread may read them.
 pub(super) struct Segments {
@@ -121,13 +123,19 @@ impl Files {
         let number = indexes.last().map_or(1, |index| index.header.number + 1);
         let segments = Arc::new(Segments { log_dir, indexes: Mutex::new(indexes) });
         let state = State { vote, purged, segments: segments.listing(|index| Some(index.end)) };
-        let needed_bytes = START_BYTES.min(segment_bytes / 2);
-        let next = NextSegment { number, needed_bytes, wanted_bytes: segment_bytes };
-        let staged = spare.lend(|| state.stage(&segments.log_dir, directory, Some(next)))?;
+        let stage = |is_lent| {
+            let (needed_bytes, wanted_bytes) = match is_lent {
+                false => (BORROWED_START_BYTES.min(segment_bytes / 2), segment_bytes),
+                true => (MIN_START_BYTES, BORROWED_START_BYTES),
+            };
+            let next = NextSegment { number, needed_bytes, wanted_bytes };
+            state.stage(&segments.log_dir, directory, Some(next))
+        };
+        // If it stays short, the log does not grow, and says why.
+        let _ = spare.fill();
+        let staged = spare.lend(Borrower::Log, stage)?;
         staged.install(&segments.log_dir)?;
         segments.follow(&staged)?;
-        // Without it the log does not grow, and says why.
-        let _ = spare.fill();
         let (active, group) = (staged.segment.expect("one was asked for"), Vec::new());
         Ok(Self { segments, directory, segment_bytes, spare, vote, purged, active, group })
     }
@@ -163,9 +171,13 @@ impl Files {
         Ok(())
     }
 
-    /// Begins a segment with room for `bytes`, unless that would take the spare file's space.
-    pub fn grow(&mut self, bytes: u64) -> io::Result<Growth> {
-        match self.spare.fill().and_then(|()| self.stage(Some(self.next(bytes)))) {
+    /// Begins a segment with room for `bytes` beside what is promised, unless that would take the
+    /// spare file's space.
+    pub fn grow(&mut self, bytes: u64, promised_bytes: u64) -> io::Result<Growth> {
+        let mut next = self.next(bytes + promised_bytes);
+        // A burst that is larger than a segment would otherwise begin one for each further message.
+        next.wanted_bytes = next.wanted_bytes.max(next.needed_bytes + promised_bytes);
+        match self.spare.fill().and_then(|()| self.stage(Some(next))) {
             Ok(staged) => self.install(staged)?,
             Err(error) => return Ok(Growth::Refused(error)),
         }
@@ -176,7 +188,9 @@ impl Files {
 
     pub fn save_vote(&mut self, vote: Vote) -> io::Result<()> {
         self.vote = Some(vote);
-        self.install(self.spare.lend(|| self.stage(None))?)
+        self.install(self.spare.lend(Borrower::Log, |_| self.stage(None))?)?;
+        let _ = self.spare.fill();
+        Ok(())
     }
 
     /// Removes the entries at `position` and after.
@@ -196,7 +210,7 @@ impl Files {
         let is_all = !self.segments.indexes.lock().iter().any(|index| self.is_needed(index));
         // The room that the active segment has left may have been promised.
         let next = is_all.then(|| self.next(self.free_bytes()));
-        match self.spare.lend(|| self.stage(next).or_else(|_| self.stage(None))) {
+        match self.spare.lend(Borrower::Log, |_| self.stage(next).or_else(|_| self.stage(None))) {
             Ok(staged) => self.install(staged)?,
             Err(error) => tracing::warn!("could not shorten the log: {error}"),
         }

@@ -235,9 +235,11 @@ fn write(mut files: Files, room: &Mutex<Room>, queue: mpsc::Receiver<Request>) -
                 update(&files, 0);
             }
             Request::Grow(bytes, done) => {
-                let bytes = bytes + room.lock().promised_bytes;
-                let growth =
-                    if bytes <= files.free_bytes() { Growth::Grown } else { files.grow(bytes)? };
+                let promised_bytes = room.lock().promised_bytes;
+                let growth = match bytes + promised_bytes <= files.free_bytes() {
+                    true => Growth::Grown,
+                    false => files.grow(bytes, promised_bytes)?,
+                };
                 update(&files, 0);
                 let _ = done.send(growth);
             }
