@@ -17,24 +17,36 @@
 //! Left out: choosing among plans, running them, and the meaning of settings.
 
 mod bind;
+pub mod dependency;
 mod direct;
 mod fold;
 pub mod functions;
 pub mod limits;
+mod namespace;
 mod parse;
 mod relation;
 mod scalar;
+mod sequence;
+mod session;
 mod statement;
+mod system;
+mod write;
 
 pub use bind::bind;
+pub use bind::{ObjectChange, Redefinition, RowWork, TableStatement, serial_default};
 pub use direct::{Direct, Finish, Operation, lower};
 pub use fold::{Bindings, RowCountClause, fold, row_count, to_stored};
+pub use namespace::{Namespace, NewRelation, quote_name};
 pub use parse::{Parsed, parse};
 pub use relation::{
-    AggregateCall, AggregateKind, Columns, Cte, Frame, FrameBound, FrameUnit, JoinKind, Query,
-    Relation, Scan, SetOperator, WindowCall, WindowFunction,
+    AggregateCall, AggregateKind, Columns, Cte, Frame, FrameBound, FrameUnit, JoinKind, Locking,
+    Query, Relation, RowLock, Scan, SetOperator, WindowCall, WindowFunction,
 };
 pub use scalar::{Extension, Row, Scalar, Subquery, SubqueryKind, contains, type_of};
-pub use statement::{
-    Bound, CopyFormat, CopyHeader, CopyOptions, ExplainOptions, Field, Statement, Write, WriteKind,
+pub use sequence::{SequenceOptions, check_within};
+pub use session::{
+    Discard, IsolationLevel, SessionStatement, SetForm, TransactionMode, TransactionStatement,
 };
+pub use statement::{Bound, CopyFormat, CopyHeader, CopyOptions, ExplainOptions, Field, Statement};
+pub use system::SystemView;
+pub use write::{Conflict, Constraints, CopyFrom, Write, WriteKind};

@@ -296,6 +296,13 @@ pub struct WindowCall {
     pub frame: Frame,
 }
 
+impl WindowCall {
+    pub(crate) fn inputs(&self) -> impl Iterator<Item = ColumnId> {
+        let sorted = self.order.iter().map(|key| &key.column);
+        self.arguments.iter().chain(&self.filter).chain(&self.partition).chain(sorted).copied()
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Frame {
     pub unit: FrameUnit,

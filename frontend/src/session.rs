@@ -15,6 +15,8 @@ pub enum SessionStatement {
     SetModes(Vec<TransactionMode>),
     /// `SET SESSION CHARACTERISTICS AS TRANSACTION`.
     SetDefaultModes(Vec<TransactionMode>, SetForm),
+    /// `SET CONSTRAINTS ALL`. It concerns deferrable constraints only, and there are none.
+    SetConstraints,
     ResetAll,
     /// The name is in lower case.
     Show {

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use compact_str::CompactString;
-use crescando_storage::{ColumnId, Error, Type};
+use crescando_storage::{Error, LockStrength, Type};
 use crescando_table::{Column, Table};
 
-use crate::{Columns, Query};
+use crate::{Columns, CopyFrom, Query, SessionStatement, Write};
 
 /// What [`crate::bind`] gives. It holds for the version of the catalog that it was bound against.
 #[derive(Debug)]
@@ -20,6 +20,8 @@ pub struct Bound {
     pub fields: Option<Vec<Field>>,
     /// To be sent to the client as notices.
     pub notices: Vec<Error>,
+    /// The tables whose rows a locking clause, anywhere in the statement, locks.
+    pub locks: Vec<(Arc<Table>, LockStrength)>,
 }
 
 /// A column of a result.
@@ -33,27 +35,22 @@ pub struct Field {
 pub enum Statement {
     Query(Query),
     Write(Write),
-    /// Whether the table exists is for the log to say, so it is not checked here.
-    CreateTable {
-        name: String,
-        columns: Vec<Column>,
+    ChangeTables(crate::TableStatement),
+    /// Also `SELECT INTO`. `source` is a query. Whether the name is free is not checked here.
+    CreateTableAs {
+        name: crate::NewRelation,
         if_not_exists: bool,
+        columns: Vec<Column>,
+        source: Box<Statement>,
+        with_data: bool,
     },
-    /// The names are distinct, and not checked.
-    DropTables {
-        names: Vec<String>,
-        if_exists: bool,
-    },
-    /// The tables are distinct.
-    Truncate {
+    /// `VACUUM` or `ANALYZE`. `skipped` are the names of listed relations that are no tables.
+    Vacuum {
         tables: Vec<Arc<Table>>,
+        skipped: Vec<String>,
+        only_analyze: bool,
     },
-    /// `columns` are indexes into the table's, in the order of the input. The rest become NULL.
-    CopyFrom {
-        table: Arc<Table>,
-        columns: Vec<ColumnId>,
-        options: CopyOptions,
-    },
+    CopyFrom(CopyFrom),
     /// `source` is a query, or a write with `RETURNING`. A plain table becomes a query.
     CopyTo {
         source: Box<Statement>,
@@ -64,59 +61,8 @@ pub enum Statement {
         statement: Box<Statement>,
         options: ExplainOptions,
     },
-    /// `SET` and `RESET`. The name is in lower case, a list of values is joined by ", ", and `None`
-    /// stands for the default. `SET TIME ZONE` and its kin arrive under their settings' names.
-    Set {
-        name: String,
-        value: Option<String>,
-        reset: bool,
-    },
-    ResetAll,
-    /// The name is in lower case.
-    Show {
-        name: String,
-    },
-    ShowAll,
-    /// `None` for `DEALLOCATE ALL`.
-    Deallocate {
-        name: Option<String>,
-    },
-    Checkpoint,
-}
-
-/// An `INSERT`, `UPDATE` or `DELETE`, as a query for all that it needs.
-#[derive(Debug)]
-pub struct Write {
-    pub kind: WriteKind,
-    pub table: Arc<Table>,
-    /// One row for each row to write, no row twice. Its columns are [`Write::identity`], then
-    /// [`Write::row`], then [`Write::returning`].
-    pub source: Query,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum WriteKind {
-    Insert,
-    Update,
-    Delete,
-}
-
-impl Write {
-    /// `ROW_ID` and `ROW_VERSION` of the old row. Empty for an insert.
-    pub fn identity(&self) -> &[ColumnId] {
-        &self.source.columns[..if self.kind == WriteKind::Insert { 0 } else { 2 }]
-    }
-
-    /// The whole new row, already of the table's types and lengths. Empty for a delete.
-    pub fn row(&self) -> &[ColumnId] {
-        let width = if self.kind == WriteKind::Delete { 0 } else { self.table.columns.len() };
-        &self.source.columns[self.identity().len()..][..width]
-    }
-
-    /// Empty without `RETURNING`.
-    pub fn returning(&self) -> &[ColumnId] {
-        &self.source.columns[self.identity().len() + self.row().len()..]
-    }
+    Object(crate::ObjectChange),
+    Session(SessionStatement),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -33,7 +33,11 @@ pub(crate) async fn run(
                 .map(move |batch| finish.apply(batch, &context));
             Ok(Outcome { written: None, rows: Source::Ready(Box::new(batches)) })
         }
-        Operation::Rows(batch) => Ok(Outcome { written: None, rows: Source::of(vec![batch]) }),
+        Operation::Rows(mut finish) => {
+            let unit = crescando_storage::record_batch(Vec::new(), 1);
+            let batch = finish.apply(unit, &invocation.context)?;
+            Ok(Outcome { written: None, rows: Source::of(vec![batch]) })
+        }
         Operation::Write(change) => {
             let Invocation { statement, is_last, .. } = invocation;
             let written = statement.write(&write()?.table, change, *is_last).await?;

@@ -83,7 +83,11 @@ impl Dispatch<'_> {
                     self.check_access()?;
                 }
                 let lines = explain::lines(planner, invocation, self.path()?, *options).await?;
-                return Ok(Response::Rows(RowStream::text("EXPLAIN", self.fields()?, &lines)));
+                return Ok(Response::Rows(RowStream::text(
+                    Command::Utility("EXPLAIN"),
+                    self.fields()?,
+                    &lines,
+                )));
             }
             Statement::ChangeTables(change) => {
                 self.check_writable(change.tag())?;

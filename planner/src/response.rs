@@ -119,14 +119,14 @@ impl RowStream {
     }
 
     /// A result of `text` columns, with the values of each row side by side in `cells`.
-    pub(crate) fn text(tag: &'static str, fields: Arc<[Field]>, cells: &[String]) -> Self {
+    pub(crate) fn text(command: Command, fields: Arc<[Field]>, cells: &[String]) -> Self {
         let column = |index| {
             Arc::new(StringArray::from_iter_values(cells.iter().skip(index).step_by(fields.len())))
                 as _
         };
         let batch =
             record_batch((0..fields.len()).map(column).collect(), cells.len() / fields.len());
-        Self::new(Command::Utility(tag), fields, Source::of(vec![batch]))
+        Self::new(command, fields, Source::of(vec![batch]))
     }
 
     /// The name and SQL type of each column of the batches.

@@ -6,11 +6,12 @@
 use crescando_storage::{
     AggregateFunction, ColumnId, Error, Expr, Result, SortKey, SqlState, Type, Value,
 };
+use crescando_table::IndexRole;
 use foldhash::{HashMap, HashSet};
 
 use super::call::{Call, types_of};
 use super::order::direction;
-use super::scope::{Clause, Level};
+use super::scope::{Clause, Level, RangeColumns};
 use super::target::{check_count, must_run_once};
 use super::{Binder, Typed, fail, refuse};
 use crate::functions::{self, Mismatch};
@@ -185,6 +186,37 @@ impl<'a> Binder<'a> {
         check_count(level.aggregates.len())?;
         Ok(Typed::new(Expr::Column(column), result))
     }
+}
+
+/// The columns that `scalars` or the level's windows read of tables whose primary key is among `keys`.
+/// Each has one value in a group, so it can be made a key too.
+///
+/// Stored SQL has no such tables, since it would have to depend on the key.
+pub fn determined_columns<'s>(
+    level: &Level,
+    keys: &[ColumnId],
+    scalars: impl Iterator<Item = &'s Scalar>,
+) -> Vec<ColumnId> {
+    let mut determined = HashSet::default();
+    for range in &level.ranges {
+        if let RangeColumns::Table(table, first) = range.columns
+            && let Some(key) =
+                table.indexes.iter().find(|index| index.role == IndexRole::PrimaryKey)
+            && key.columns.iter().all(|column| keys.contains(&(first + column)))
+        {
+            determined.extend(first..first + table.columns.len());
+        }
+    }
+    let mut read: Vec<_> = level.windows.iter().flat_map(|(_, call)| call.inputs()).collect();
+    let mut unvisited: Vec<_> = scalars.filter(|_| !determined.is_empty()).collect();
+    while let Some(scalar) = unvisited.pop() {
+        match scalar {
+            Expr::Column(column) => read.push(*column),
+            _ => unvisited.extend(scalar.children()),
+        }
+    }
+    read.retain(|column| determined.remove(column));
+    read
 }
 
 /// What can be seen above a grouping.

@@ -8,8 +8,8 @@ use sqlparser::ast::{
 
 use super::aggregate::is_aggregate;
 use super::coerce::{can_cast, type_name};
+use super::names::parts;
 use super::scope::Clause;
-use super::table::parts;
 use super::window::is_window_function;
 use super::{Binder, Typed, at, fail, foreign_syntax, refuse, types};
 use crate::functions::{self, Function, Mismatch};
@@ -132,8 +132,13 @@ impl<'a> Binder<'a> {
             _ => {}
         }
         refuse(name == "grouping", "GROUPING")?;
-        let arguments = self.expressions(call.arguments.iter().copied())?;
-        let typed = self.function(name, arguments)?;
+        let typed = match self.sequence_call(name, &call.arguments)? {
+            Some(typed) => typed,
+            None => {
+                let arguments = self.expressions(call.arguments.iter().copied())?;
+                self.function(name, arguments)?
+            }
+        };
         if let Some(part) = call.aggregate_syntax() {
             return fail(
                 SqlState::WRONG_OBJECT_TYPE,

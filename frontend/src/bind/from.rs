@@ -2,6 +2,7 @@
 
 use compact_str::CompactString;
 use crescando_storage::{ColumnId, CompareOp, Error, Expr, Result, SqlState};
+use crescando_table::Definition;
 use sqlparser::ast::{
     self, JoinConstraint, JoinOperator, ObjectName, TableAlias, TableAliasColumnDef, TableFactor,
     TableFunctionArgs, TableWithJoins,
@@ -9,12 +10,14 @@ use sqlparser::ast::{
 
 use super::call::{function_name, plain_arguments, types_of};
 use super::coerce::common_type;
+use super::names::{parts, with_parts};
 use super::scope::{Clause, Listed, Range, RangeColumns, all_columns};
 use super::select::cross_join;
-use super::table::parts;
+use super::stored::Naming;
 use super::target::Computed;
 use super::{Binder, Typed, at, fail, foreign_syntax, refuse, valid_name};
 use crate::limits::MAX_JOIN_COLUMNS;
+use crate::namespace::no_relation;
 use crate::{JoinKind, Relation, functions};
 
 /// An alias's name, and its names for the first columns.
@@ -165,6 +168,7 @@ impl<'a> Binder<'a> {
                 (relation, range, alias)
             }
         };
+        self.note_lockable(factor, range.name, alias, &relation);
         self.add_range(range, alias)?;
         Ok(relation)
     }
@@ -176,6 +180,7 @@ impl<'a> Binder<'a> {
     ) -> Result<()> {
         if let Some(alias) = alias {
             let (name, names) = alias_parts(alias)?;
+            range.hidden_name = range.relation.take().and(range.name);
             range.name = Some(name);
             if !names.is_empty() {
                 let mut columns = listed(std::slice::from_ref(&range));
@@ -185,9 +190,12 @@ impl<'a> Binder<'a> {
         }
         self.count_implied(range.columns().size_hint().0)?;
         let ranges = &mut self.level().ranges;
-        if let Some(name) =
-            range.name.filter(|&name| ranges.iter().any(|other| other.name == Some(name)))
-        {
+        // Relations of different schemas may share a name.
+        let conflicts = |other: &Range| {
+            other.name == range.name
+                && other.relation.zip(range.relation).is_none_or(|(other, own)| other == own)
+        };
+        if let Some(name) = range.name.filter(|_| ranges.iter().any(conflicts)) {
             return fail(
                 SqlState::DUPLICATE_ALIAS,
                 format!("table name \"{name}\" specified more than once"),
@@ -204,10 +212,39 @@ impl<'a> Binder<'a> {
         {
             return Ok((relation, Range::new(Some(&name.value), RangeColumns::Listed(listed))));
         }
-        let table = self.table(name)?;
-        let scan = self.columns.add_table(table);
-        let range = Range::new(Some(&table.name), RangeColumns::Table(table, scan.first));
-        Ok((Relation::Scan(scan), range))
+        let object =
+            with_parts(name, |parts| self.mentioned(parts)?.ok_or_else(|| no_relation(parts)))?;
+        let (relation, columns, ids) = match &object.definition {
+            Definition::Table(table) => {
+                let scan = self.columns.add_table(table);
+                if matches!(self.naming, Naming::Current) {
+                    let range =
+                        Range::new(Some(&table.name), RangeColumns::Table(table, scan.first));
+                    return Ok((Relation::Scan(scan), range));
+                }
+                let ids = (scan.first..).take(table.columns.len()).collect();
+                (Relation::Scan(scan), &table.columns, ids)
+            }
+            Definition::View(view) => {
+                let query = self.view(object, view)?;
+                (query.relation, &view.columns, query.columns)
+            }
+            Definition::Sequence(_) => {
+                return Err(Error::unsupported("reading a sequence as a table")
+                    .with_hint("Use currval or nextval."));
+            }
+            _ => {
+                return fail(
+                    SqlState::WRONG_OBJECT_TYPE,
+                    format!("\"{}\" is an index", object.name),
+                );
+            }
+        };
+        // In stored SQL, the name as written may no longer be the relation's.
+        let written = parts(name)?.last().map_or("", |last| &last.value);
+        let listed = self.visible_columns((object.oid, written), columns, &ids)?;
+        let range = Range::new(Some(written), RangeColumns::Listed(listed));
+        Ok((relation, Range { relation: Some(object.oid), ..range }))
     }
 
     fn function_in_from(

@@ -5,6 +5,9 @@
 //! comes back as a [`Typed`], which has no type yet if it is a string literal, NULL or a parameter:
 //! whatever uses it gives it one.
 //!
+//! A view, a default or a check is kept as text, and bound anew within each statement that needs it
+//! (`stored`).
+//!
 //! sqlparser's structs are taken apart field by field, so that a clause which a new version learns
 //! to parse stops the build rather than being ignored.
 //!
@@ -15,34 +18,50 @@ mod call;
 mod coerce;
 mod comparison;
 mod conditional;
+mod conflict;
+mod constraints;
 mod copy;
+mod ddl;
 mod expression;
 mod from;
+mod insert;
+mod lock;
+mod names;
+mod object;
 mod operator;
 mod order;
 mod query;
 mod scope;
 mod select;
+mod sequence;
+mod stored;
 mod subquery;
 mod table;
 mod target;
 mod types;
+mod view;
 mod window;
 mod with;
 mod write;
 
 use std::fmt;
+use std::sync::Arc;
 
 use compact_str::CompactString;
-use crescando_storage::{ColumnId, Error, Expr, Result, SqlState, Type, Value, Zone};
-use crescando_table::Catalog;
+use crescando_storage::{ColumnId, Error, Expr, LockStrength, Result, SqlState, Type, Value, Zone};
+use crescando_table::{Catalog, Oid, Table};
 use sqlparser::ast;
 use sqlparser::tokenizer::Span;
 
+pub use self::ddl::{Redefinition, RowWork, TableStatement};
+pub use self::object::ObjectChange;
 use self::scope::Level;
+use self::stored::Naming;
+pub use self::stored::serial_default;
+pub(crate) use self::types::resolve as resolve_type;
 use crate::limits::{MAX_DEPTH, MAX_IMPLIED_TERMS, too_deep};
 use crate::parse::{Syntax, near};
-use crate::{Bound, Columns, Field, Parsed, Scalar, Statement};
+use crate::{Bound, Columns, Field, Namespace, Parsed, Scalar, Statement};
 
 /// Checks a statement against the catalog.
 ///
@@ -51,23 +70,14 @@ use crate::{Bound, Columns, Field, Parsed, Scalar, Statement};
 pub fn bind(
     parsed: &Parsed,
     catalog: &Catalog,
+    namespace: &Namespace,
     declared: Option<&[Option<Type>]>,
     zone: &Zone,
 ) -> Result<Bound> {
     let mut binder = Binder {
-        catalog,
-        zone,
-        columns: Columns::default(),
         parameters: declared.map(<[_]>::to_vec),
-        levels: Vec::new(),
-        ctes: Vec::new(),
-        captures: Vec::new(),
-        barriers: 0,
-        depth: 0,
-        deepest: 0,
-        repeating: false,
-        implied_terms_left: MAX_IMPLIED_TERMS,
-        last_subquery_name: CompactString::default(),
+        syntax_depth: parsed.depth,
+        ..Binder::new(catalog, namespace, zone)
     };
     let (statement, fields) = binder.statement(&parsed.syntax)?;
     let parameters = binder.parameters.iter().flatten().enumerate().map(|(index, ty)| {
@@ -77,6 +87,7 @@ pub fn bind(
     let parameters = parameters.collect::<Result<_>>()?;
     Ok(Bound {
         statement,
+        locks: binder.locks,
         columns: binder.columns,
         parameters,
         fields,
@@ -86,7 +97,13 @@ pub fn bind(
 
 struct Binder<'a> {
     catalog: &'a Catalog,
+    namespace: &'a Namespace,
     zone: &'a Zone,
+    naming: Naming<'a>,
+    /// The views whose queries enclose this point.
+    views: Vec<Oid>,
+    /// How deep the text of the statement nests, and that of each of those views.
+    syntax_depth: usize,
     columns: Columns,
     parameters: Option<Vec<Option<Type>>>,
     /// The queries being bound, outermost first.
@@ -106,6 +123,7 @@ struct Binder<'a> {
     implied_terms_left: usize,
     /// The name of the column of the scalar subquery bound last.
     last_subquery_name: CompactString,
+    locks: Vec<(Arc<Table>, LockStrength)>,
 }
 
 /// A bound expression.
@@ -136,6 +154,30 @@ impl Typed {
 type Described = (Statement, Option<Vec<Field>>);
 
 impl<'a> Binder<'a> {
+    /// One for a statement with no parameters.
+    fn new(catalog: &'a Catalog, namespace: &'a Namespace, zone: &'a Zone) -> Self {
+        Self {
+            catalog,
+            namespace,
+            zone,
+            naming: Naming::Current,
+            views: Vec::new(),
+            syntax_depth: 0,
+            columns: Columns::default(),
+            parameters: None,
+            levels: Vec::new(),
+            ctes: Vec::new(),
+            captures: Vec::new(),
+            barriers: 0,
+            depth: 0,
+            deepest: 0,
+            repeating: false,
+            implied_terms_left: MAX_IMPLIED_TERMS,
+            last_subquery_name: CompactString::default(),
+            locks: Vec::new(),
+        }
+    }
+
     fn statement(&mut self, syntax: &'a Syntax) -> Result<Described> {
         let statement = match syntax {
             Syntax::Query(query) => return self.query_or_write(query),
@@ -144,19 +186,12 @@ impl<'a> Binder<'a> {
                 statement: Box::new(self.query_or_write(query)?.0),
                 options: *options,
             },
-            Syntax::CreateTable { name, columns, if_not_exists } => {
-                table::create(name, columns, *if_not_exists)?
-            }
-            Syntax::DropTables { names, if_exists } => table::drop(names, *if_exists)?,
-            Syntax::Truncate { names } => self.truncate(names)?,
-            Syntax::Set { name, value, reset } => {
-                Statement::Set { name: name.clone(), value: value.clone(), reset: *reset }
-            }
-            Syntax::ResetAll => Statement::ResetAll,
-            Syntax::Show { name } => Statement::Show { name: name.clone() },
-            Syntax::ShowAll => Statement::ShowAll,
-            Syntax::Deallocate { name } => Statement::Deallocate { name: name.clone() },
-            Syntax::Checkpoint => Statement::Checkpoint,
+            Syntax::ChangeTables(change) => ddl::statement(change)?,
+            Syntax::CreateTableAs(create) => self.create_table_as(create)?,
+            Syntax::Vacuum(vacuum) => self.vacuum(vacuum)?,
+            Syntax::Object(syntax) => Statement::Object(ObjectChange(syntax.clone())),
+            Syntax::Session(statement) => Statement::Session(statement.clone()),
+            Syntax::Refused(error) => return Err(error.clone()),
         };
         Ok((statement, None))
     }

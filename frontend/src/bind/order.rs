@@ -256,7 +256,17 @@ impl<'a> Binder<'a> {
         if !order.is_empty() || distinct.is_some() {
             // An untyped constant stays out, since what encloses the query may yet give it a type.
             let mut computed = Computed::default();
-            let ids = targets.iter_mut().map(|Target { value, .. }| {
+            let sorted: foldhash::HashSet<_> = order.iter().map(|key| key.column).collect();
+            let is_volatile =
+                |part: &Scalar| matches!(part, Expr::Extension(call, _) if call.is_volatile());
+            let ids = targets.iter_mut().enumerate().map(|(index, Target { value, .. })| {
+                // So `nextval` numbers the rows in their order, and only those within the limit.
+                if distinct.is_none()
+                    && !sorted.contains(&index)
+                    && contains(&value.scalar, &is_volatile)
+                {
+                    return usize::MAX;
+                }
                 let scalar = std::mem::replace(&mut value.scalar, Expr::Literal(Value::Null));
                 let column = match (value.ty, scalar) {
                     (_, Expr::Column(column)) => column,

@@ -2,10 +2,10 @@
 
 use compact_str::CompactString;
 use crescando_storage::{ColumnId, Error, Expr, Result, SqlState};
-use crescando_table::Table;
+use crescando_table::{Oid, Source, Table};
 use sqlparser::ast::Ident;
 
-use super::table::{PUBLIC, SYSTEM_COLUMNS};
+use super::table::SYSTEM_COLUMNS;
 use super::target::Computed;
 use super::window::NamedWindows;
 use super::{Binder, Typed, at, fail};
@@ -30,6 +30,8 @@ pub struct Level<'a> {
     pub named_windows: NamedWindows<'a>,
     /// A `generate_series` in the select list.
     pub series: Option<Relation>,
+    /// The items of `FROM`, if there is a locking clause.
+    pub lockable: Option<Vec<super::lock::Lockable>>,
 }
 
 /// The part of a statement that an expression is in.
@@ -51,6 +53,10 @@ pub struct Range<'a> {
     /// `None` for a join without an alias.
     pub name: Option<&'a str>,
     pub columns: RangeColumns<'a>,
+    /// The table or view, if it goes by its own name, which a schema can then qualify.
+    pub relation: Option<Oid>,
+    /// The name that an alias hides.
+    pub hidden_name: Option<&'a str>,
     /// Set once a join has merged its columns with others, and lists them all itself.
     pub qualified_only: bool,
 }
@@ -66,7 +72,11 @@ pub type Listed = Vec<(CompactString, ColumnId)>;
 
 impl<'a> Range<'a> {
     pub fn new(name: Option<&'a str>, columns: RangeColumns<'a>) -> Self {
-        Self { name, columns, qualified_only: false }
+        let relation = match columns {
+            RangeColumns::Table(table, _) if name == Some(&table.name) => Some(table.oid),
+            _ => None,
+        };
+        Self { name, columns, relation, hidden_name: None, qualified_only: false }
     }
 
     pub fn columns(&self) -> impl Iterator<Item = (&str, ColumnId)> {
@@ -173,6 +183,7 @@ impl<'a> Binder<'a> {
 
     pub(super) fn column(&mut self, parts: &[Ident]) -> Result<Typed> {
         let span = parts[0].span;
+        self.refuse_in_stored("column reference", false).map_err(|error| at(error, span))?;
         let found = match parts {
             [name] => self.find_unqualified(&name.value),
             _ => self.find_qualified(&parts[..parts.len() - 1], &parts[parts.len() - 1].value),
@@ -198,33 +209,48 @@ impl<'a> Binder<'a> {
         Err(no_column(name, format!("\"{name}\"")))
     }
 
-    fn find_qualified(&self, qualifier: &[Ident], name: &str) -> Result<(usize, ColumnId)> {
+    fn find_qualified(&mut self, qualifier: &[Ident], name: &str) -> Result<(usize, ColumnId)> {
         let (level, range) = self.find_range(qualifier)?;
         let missing = || no_column(name, format!("{}.{name}", range.name.unwrap_or_default()));
         Ok((level, range.find(name)?.ok_or_else(missing)?))
     }
 
-    /// The range that `table` or `public.table` means, and the index of its level.
-    pub(super) fn find_range(&self, qualifier: &[Ident]) -> Result<(usize, &Range<'a>)> {
-        let (schema, name) = match qualifier {
-            [name] => (None, name.value.as_str()),
-            [schema, name] => (Some(schema.value.as_str()), name.value.as_str()),
-            _ => return Err(Error::unsupported("a column name with a database")),
-        };
-        let is_table = |range: &Range| matches!(range.columns, RangeColumns::Table(table, _) if table.name == name);
+    /// The relation that the first parts of a column's name mean, if they have a schema.
+    fn qualifying_relation(&mut self, qualifier: &[Ident]) -> Result<Option<Oid>> {
+        let parts: Vec<_> = qualifier.iter().map(|part| part.value.as_str()).collect();
+        let own = self.levels.first().and_then(|level| level.ranges.first()?.relation);
+        if own != Some(Source::OWN_TABLE) {
+            return Ok(self.mentioned(&parts)?.map(|relation| relation.oid));
+        }
+        // A check has one table in scope, which may be in no schema yet.
+        let has_schema = self.recorded(&parts).is_some()
+            || self.namespace.has_schema(self.catalog, parts[parts.len() - 2]);
+        Ok(own.filter(|_| has_schema))
+    }
+
+    /// The range that a table's name or an alias means, and the index of its level.
+    pub(super) fn find_range(&mut self, qualifier: &[Ident]) -> Result<(usize, &Range<'a>)> {
+        let name = qualifier.last().map_or("", |name| name.value.as_str());
+        let relation =
+            (qualifier.len() > 1).then(|| self.qualifying_relation(qualifier)).transpose()?;
         let is_meant = |range: &Range| {
             range.name == Some(name)
-                && schema.is_none_or(|schema| schema == PUBLIC && is_table(range))
+                && relation.is_none_or(|oid| oid.is_some() && range.relation == oid)
         };
         for (index, level) in self.levels.iter().enumerate().rev() {
             let (hidden, visible) = level.ranges.split_at(level.hidden);
-            if let Some(range) = visible.iter().find(|range| is_meant(range)) {
-                return Ok((index, range));
-            }
-            if level.lateral && hidden.iter().any(is_meant) {
-                return Err(lateral());
+            let mut meant = visible.iter().filter(|range| is_meant(range));
+            match (meant.next(), meant.next()) {
+                (Some(range), None) => return Ok((index, range)),
+                (Some(_), Some(_)) => {
+                    let message = format!("table reference \"{name}\" is ambiguous");
+                    return fail(SqlState::AMBIGUOUS_ALIAS, message);
+                }
+                _ if level.lateral && hidden.iter().any(is_meant) => return Err(lateral()),
+                _ => {}
             }
         }
+        let is_table = |range: &Range| range.hidden_name == Some(name);
         let mut ranges = self.levels.iter().rev().flat_map(|level| &level.ranges);
         let Some(range) = ranges.find(|range| range.name == Some(name) || is_table(range)) else {
             return fail(

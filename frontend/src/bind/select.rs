@@ -5,7 +5,7 @@ use crescando_storage::{ColumnId, Expr, Result, SqlState};
 use foldhash::HashMap;
 use sqlparser::ast::{self, GroupByExpr, SelectFlavor};
 
-use super::aggregate::Groups;
+use super::aggregate::{Groups, determined_columns};
 use super::expression::unparenthesized;
 use super::order::{Arrangement, Tail, distinct_ids, named_target};
 use super::query::Block;
@@ -182,6 +182,9 @@ impl<'a> Binder<'a> {
         let aggregates = std::mem::take(&mut level.aggregates);
         let input = Box::new(std::mem::take(&mut level.before_grouping).over(input));
         let mut window_inputs = std::mem::take(&mut level.before_windows.columns);
+        let scalars = all.targets.iter().map(|target| &target.value.scalar).chain(&having);
+        let scalars = scalars.chain(window_inputs.iter().map(|(_, scalar)| scalar));
+        keys.columns.extend(determined_columns(level, &keys.columns, scalars));
 
         let visible =
             keys.columns.iter().copied().chain(aggregates.iter().map(|(column, _)| *column));
@@ -202,10 +205,7 @@ impl<'a> Binder<'a> {
             groups.rewrite(scalar, level)?;
         }
         for (_, call) in &level.windows {
-            let sorted = call.order.iter().map(|key| &key.column);
-            let mut inputs =
-                call.arguments.iter().chain(&call.filter).chain(&call.partition).chain(sorted);
-            inputs.try_for_each(|&column| groups.check(column, level, false))?;
+            call.inputs().try_for_each(|column| groups.check(column, level, false))?;
         }
         level.before_windows.columns = window_inputs;
         Ok(filtered(

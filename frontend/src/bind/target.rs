@@ -8,8 +8,8 @@ use sqlparser::ast::{
 };
 
 use super::call::function_name;
+use super::names::parts;
 use super::scope::{Listed, all_columns};
-use super::table::parts;
 use super::{Binder, Typed, at, fail, foreign_syntax, types, valid_name};
 use crate::limits::MAX_TARGETS;
 use crate::{Columns, Extension, Relation, Scalar, contains};

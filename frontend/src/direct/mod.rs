@@ -13,7 +13,6 @@ mod write;
 
 use std::sync::Arc;
 
-use arrow_array::RecordBatch;
 use crescando_storage::{Change, ColumnId, Error, Expr, Read, Result, Value};
 use crescando_table::Table;
 pub use finish::Finish;
@@ -42,8 +41,8 @@ pub enum Operation {
         read: Read,
         finish: Finish,
     },
-    /// The result of a `SELECT` without `FROM`.
-    Rows(RecordBatch),
+    /// A `SELECT` without `FROM`, which is to be applied to one row with no columns.
+    Rows(Finish),
     /// An update or a delete. What it returns is already the statement's result.
     Write(Change),
     /// Whole rows that are still to be computed and checked, since that may advance a sequence.
@@ -85,10 +84,10 @@ impl Direct {
     /// `None` if a `LIMIT` turns out to leave more rows to sort than the scan keeps.
     pub fn operation(&self, bindings: &Bindings) -> Result<Option<Operation>> {
         Ok(Some(match &self.0 {
-            Shape::Constant(projection) => {
-                let unit = crescando_storage::record_batch(Vec::new(), 1);
-                Operation::Rows(projection.folded(bindings)?.apply(unit, bindings.context)?)
-            }
+            Shape::Constant(projection) => Operation::Rows(Finish {
+                rows_to_skip: 0,
+                projection: projection.folded(bindings)?,
+            }),
             Shape::Select(select) => return select.operation(bindings),
             Shape::Insert(insert) => insert.operation(bindings)?,
             Shape::Modify(modify) => Operation::Write(modify.change(bindings)?),

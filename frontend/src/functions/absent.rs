@@ -7,17 +7,19 @@ use crescando_storage::Error;
 
 const FUNCTIONS: &str = "\
     acosd acosh asind asinh atan2d atand atanh bit_count cardinality col_description convert cosd cotd \
-    current_query current_schemas current_setting currval factorial format_type generate_series \
-    generate_subscripts get_bit getdatabaseencoding host is_normalized isempty lastval nextval normalize \
+    current_query current_schemas current_setting factorial format_type generate_series \
+    generate_subscripts get_bit getdatabaseencoding host is_normalized isempty normalize \
     obj_description overlaps parse_ident quote_ident quote_literal quote_nullable regexp_instr regexp_match \
-    regexp_matches regexp_split_to_array regexp_split_to_table row_to_json set_bit set_byte set_config setseed \
-    setval sha224 sha256 sha384 sha512 shobj_description sind string_to_array string_to_table tand timeofday \
+    regexp_matches regexp_split_to_array regexp_split_to_table row_to_json set_bit set_byte setseed \
+    sha224 sha256 sha384 sha512 shobj_description sind string_to_array string_to_table tand timeofday \
     to_ascii to_date to_json to_jsonb to_number trim_array unistr unnest";
 
 const FAMILIES: &[&str] = &[
     "array_", "enum_", "has_", "inet_", "json_", "jsonb_", "lo_", "pg_", "to_reg", "to_ts", "ts_",
     "txid_", "xml",
 ];
+
+const BUILT_OF_FAMILIES: &[&str] = &["pg_get_serial_sequence"];
 
 const RANGE_CONSTRUCTORS: &[&str] =
     &["daterange", "int4range", "int8range", "numrange", "tsrange", "tstzrange"];
@@ -29,7 +31,8 @@ const AGGREGATES: &str = "\
 
 pub(super) fn refusal(name: &str) -> Option<Error> {
     let known = FUNCTIONS.split(' ').any(|known| known == name)
-        || FAMILIES.iter().any(|prefix| name.starts_with(prefix))
+        || (FAMILIES.iter().any(|prefix| name.starts_with(prefix))
+            && !BUILT_OF_FAMILIES.contains(&name))
         || RANGE_CONSTRUCTORS.contains(&name);
     known.then(|| Error::unsupported(format_args!("function {name}")))
 }

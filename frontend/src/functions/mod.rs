@@ -35,6 +35,7 @@ mod numeric_math;
 mod overload;
 mod pattern;
 mod pattern_syntax;
+mod sequence;
 mod session;
 #[cfg(test)]
 mod tests;
@@ -44,34 +45,50 @@ mod wall_clock;
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use crescando_storage::{Error, Result, SqlState, Type, Value, Zone};
+use crescando_table::Catalog;
 use foldhash::HashMap;
 
 pub use aggregate::{Aggregate, AggregateState, is_aggregate, resolve_aggregate};
 use definition::Definition;
 pub use overload::{Mismatch, best_match, best_operator_match};
+pub use sequence::Sequences;
+pub use session::clock;
+
+use crate::Namespace;
 
 /// What a statement's functions may read besides their arguments.
 #[derive(Clone, Debug)]
 pub struct Context {
     pub zone: Zone,
-    /// When the statement began, as a `timestamptz`: microseconds since 2000-01-01 UTC.
+    /// When the transaction began, as a `timestamptz`: microseconds since 2000-01-01 UTC.
     pub now: i64,
+    pub statement_start: i64,
     pub user: String,
-    pub database: String,
+    /// The one that the statement was bound against.
+    pub catalog: Arc<Catalog>,
+    pub namespace: Namespace,
+    /// `None` outside a session.
+    pub sequences: Option<Arc<dyn Sequences>>,
+    pub read_only: bool,
 }
 
 impl Context {
     /// The context of a statement that begins at this moment.
-    pub fn new(zone: Zone, user: impl Into<String>, database: impl Into<String>) -> Self {
-        Self { zone, now: session::clock(), user: user.into(), database: database.into() }
-    }
-
-    /// Makes it the context of the session's next statement, which begins at this moment.
-    pub fn restart(&mut self) {
-        self.now = session::clock();
+    pub fn new(zone: Zone, user: impl Into<String>) -> Self {
+        let now = clock();
+        Self {
+            zone,
+            now,
+            statement_start: now,
+            user: user.into(),
+            catalog: Arc::default(),
+            namespace: Namespace::default(),
+            sequences: None,
+            read_only: false,
+        }
     }
 }
 
@@ -97,6 +114,11 @@ impl Function {
     pub const LEAST: Self = Self(&conditional::LEAST);
     /// `NULLIF`, whose two arguments the caller has made comparable.
     pub const NULLIF: Self = Self(&conditional::NULLIF);
+    pub const SET_CONFIG: Self = Self(&session::SET_CONFIG);
+    /// `nextval`, `currval` and `setval` with all its arguments, of a sequence's oid as a `bigint`.
+    pub(crate) const NEXT_VALUE: Self = Self(&sequence::NEXT_BY_OID);
+    pub(crate) const CURRENT_VALUE: Self = Self(&sequence::CURRENT_BY_OID);
+    pub(crate) const SET_VALUE: Self = Self(&sequence::SET_BY_OID);
 
     pub fn name(self) -> &'static str {
         self.0.name
@@ -150,7 +172,9 @@ static OVERLOADS: LazyLock<HashMap<&str, Vec<&Definition>>> = LazyLock::new(|| {
         extract::FUNCTIONS,
         math::FUNCTIONS,
         pattern::FUNCTIONS,
+        sequence::FUNCTIONS,
         session::FUNCTIONS,
+        std::slice::from_ref(&session::SET_CONFIG),
         text::FUNCTIONS,
         to_char::FUNCTIONS,
     ];

@@ -2,9 +2,9 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crescando_storage::Type::{Date, Float8, Int4, Text, Uuid};
+use crescando_storage::Type::{Bool, Date, Float8, Int4, Text, Uuid};
 use crescando_storage::calendar::{MICROS_PER_DAY, UNIX_EPOCH_DAYS};
-use crescando_storage::{Result, Type, Value};
+use crescando_storage::{Error, Result, Type, Value};
 
 use super::definition::{Call, Definition, TIME, TIMESTAMP, TIMESTAMPTZ, function, text, unbuilt};
 
@@ -16,13 +16,15 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     function("current_role", &[], Text, user).stable(),
     function("session_user", &[], Text, user).stable(),
     function("user", &[], Text, user).stable(),
-    function("current_database", &[], Text, |c| text(&c.context.database)).stable(),
-    function("current_catalog", &[], Text, |c| text(&c.context.database)).stable(),
-    function("current_schema", &[], Text, |_| text("public")).stable(),
-    // Every statement is its own transaction, so these are one moment.
+    function("current_database", &[], Text, database).stable(),
+    function("current_catalog", &[], Text, database).stable(),
+    function("current_schema", &[], Text, schema).stable(),
     function("now", &[], TIMESTAMPTZ, |c| now_as(c, TIMESTAMPTZ)).stable(),
     function("transaction_timestamp", &[], TIMESTAMPTZ, |c| now_as(c, TIMESTAMPTZ)).stable(),
-    function("statement_timestamp", &[], TIMESTAMPTZ, |c| now_as(c, TIMESTAMPTZ)).stable(),
+    function("statement_timestamp", &[], TIMESTAMPTZ, |c| {
+        Ok(Value::TimestampTz(c.context.statement_start))
+    })
+    .stable(),
     function("current_date", &[], Date, |c| now_as(c, Date)).stable(),
     function("current_timestamp", &[], TIMESTAMPTZ, |c| now_as(c, TIMESTAMPTZ)).stable(),
     function("current_timestamp", &[Int4], TIMESTAMPTZ, |c| {
@@ -41,14 +43,32 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     function("gen_random_uuid", &[], Uuid, |_| Ok(Value::Uuid(random_uuid()))).volatile(),
 ];
 
+/// The session makes the calls that are allowed, without this body.
+pub(super) static SET_CONFIG: Definition =
+    function("set_config", &[Text, Text, Bool], Text, |_| {
+        Err(Error::unsupported("set_config in this place")
+            .with_hint("Call it in a SELECT that has nothing else."))
+    })
+    .volatile()
+    .called_on_null();
+
 /// This moment, as a `timestamptz`.
-pub(super) fn clock() -> i64 {
+pub fn clock() -> i64 {
     let since_1970 = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     since_1970.as_micros() as i64 + UNIX_EPOCH_DAYS * MICROS_PER_DAY
 }
 
 fn user(call: Call) -> Result<Value> {
     text(&call.context.user)
+}
+
+fn database(Call { context, .. }: Call) -> Result<Value> {
+    let database = context.catalog.object(context.namespace.database());
+    database.map_or(Ok(Value::Null), |database| text(&database.name))
+}
+
+fn schema(Call { context, .. }: Call) -> Result<Value> {
+    context.namespace.current_schema(&context.catalog).map_or(Ok(Value::Null), text)
 }
 
 fn now_as(call: Call, ty: Type) -> Result<Value> {

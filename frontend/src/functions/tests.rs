@@ -47,7 +47,7 @@ fn samples(ty: Type) -> Vec<Value> {
 #[test]
 fn every_overload_is_reachable_and_gives_its_type_or_a_users_error() {
     let mut random = StdRng::seed_from_u64(1);
-    let context = Context::new(Zone::parse("Pacific/Kiritimati").unwrap(), "user", "database");
+    let context = Context::new(Zone::parse("Pacific/Kiritimati").unwrap(), "user");
     let mut definitions: Vec<_> =
         OVERLOADS.values().flatten().filter(|definition| definition.is_built()).collect();
     definitions.sort_by_key(|definition| definition.name);

@@ -36,7 +36,8 @@ impl Group {
     }
 }
 
-pub fn check(tokens: &[TokenWithSpan]) -> Result<()> {
+/// Gives the depth.
+pub fn check(tokens: &[TokenWithSpan]) -> Result<usize> {
     let mut enclosing = Vec::new();
     let mut group = Group::default();
     let mut previous = &Token::Comma;
@@ -118,5 +119,5 @@ pub fn check(tokens: &[TokenWithSpan]) -> Result<()> {
             return Err(too_deep().with_position(span.start.column as usize));
         }
     }
-    Ok(())
+    Ok(group.depth())
 }

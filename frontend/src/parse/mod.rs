@@ -4,49 +4,63 @@
 //! corrections to its dialect. It knows only parts of PostgreSQL's utility statements, so those few
 //! that are built are read here from the tokens, and the rest are refused by their first words.
 //!
-//! A text with a syntax error or a refused statement anywhere in it gives no statement at all.
+//! A text with a syntax error anywhere in it gives no statement at all. A refused statement fails
+//! only when its turn comes.
 
 mod copy;
+pub(crate) mod ddl;
 mod depth;
 mod dialect;
 mod keywords;
 mod lexer;
+mod object;
 mod prefix;
 mod reader;
+mod respell;
+mod sequence;
+mod session;
 mod shorthand;
 mod strings;
 mod utility;
 
-use crescando_storage::{Error, Result};
-use sqlparser::ast::{DataType, Ident, ObjectName, Query, SetExpr};
+use std::sync::Arc;
+
+use crescando_storage::{Error, Result, SqlState};
+use sqlparser::ast::{Ident, Query};
 use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::Token;
 
 pub(crate) use copy::{Copy, CopyArgument, CopySource};
 pub(crate) use lexer::near;
+pub(crate) use object::{Action, CreateView, Kind, ObjectSyntax};
 
-use crate::ExplainOptions;
+use crate::{ExplainOptions, SessionStatement};
 
 /// One statement, whose names have not been looked up.
 #[derive(Debug)]
 pub struct Parsed {
     pub(crate) syntax: Syntax,
     pub(crate) notices: Vec<Error>,
+    /// How deep it nests, up to [`crate::limits::MAX_DEPTH`].
+    pub(crate) depth: usize,
+}
+
+/// An expression or a query that the catalog is to keep, with its text.
+#[derive(Clone, Debug)]
+pub(crate) struct Stored<T> {
+    pub syntax: T,
+    pub text: String,
 }
 
 impl Parsed {
-    /// Whether this is a query, alone or inside `EXPLAIN` or `COPY`.
-    pub fn is_read_only(&self) -> bool {
-        match &self.syntax {
-            Syntax::Query(query)
-            | Syntax::Explain { query, .. }
-            | Syntax::Copy(Copy { source: CopySource::Query(query), .. }) => {
-                // Binding refuses a write anywhere deeper.
-                !matches!(*query.body, SetExpr::Insert(_) | SetExpr::Update(_) | SetExpr::Delete(_))
-            }
-            Syntax::Copy(copy) => !copy.is_from,
-            _ => false,
-        }
+    /// The statement, if it is one that needs no binding.
+    pub fn session_statement(&self) -> Option<&SessionStatement> {
+        if let Syntax::Session(statement) = &self.syntax { Some(statement) } else { None }
+    }
+
+    /// What its text gave to remark on. [`crate::bind`] gives these too.
+    pub fn notices(&self) -> &[Error] {
+        &self.notices
     }
 }
 
@@ -54,37 +68,18 @@ impl Parsed {
 pub(crate) enum Syntax {
     /// Also `INSERT`, `UPDATE` and `DELETE`, which sqlparser keeps as the body of a query.
     Query(Box<Query>),
-    CreateTable {
-        name: ObjectName,
-        columns: Vec<(Ident, DataType)>,
-        if_not_exists: bool,
-    },
-    DropTables {
-        names: Vec<ObjectName>,
-        if_exists: bool,
-    },
-    Truncate {
-        names: Vec<ObjectName>,
-    },
+    ChangeTables(Arc<ddl::TableChange>),
+    CreateTableAs(ddl::CreateTableAs),
+    Vacuum(ddl::Vacuum),
     Copy(Copy),
     Explain {
         query: Box<Query>,
         options: ExplainOptions,
     },
-    Set {
-        name: String,
-        value: Option<String>,
-        reset: bool,
-    },
-    ResetAll,
-    Show {
-        name: String,
-    },
-    ShowAll,
-    Deallocate {
-        name: Option<String>,
-    },
-    Checkpoint,
+    Object(Arc<ObjectSyntax>),
+    Session(SessionStatement),
+    /// Valid in PostgreSQL, and not built. Binding gives the error.
+    Refused(Error),
 }
 
 /// Parses statements parted by semicolons, and drops the empty ones. The positions in errors, here
@@ -93,17 +88,42 @@ pub fn parse(sql: &str) -> Result<Vec<Parsed>> {
     let mut lexer = lexer::Lexer::new(sql);
     let mut statements = Vec::new();
     while let Some(tokens) = lexer.statement()? {
-        depth::check(&tokens)?;
-        let tokens = shorthand::expand(tokens);
+        let depth = depth::check(&tokens)?;
+        let tokens = respell::respell(shorthand::expand(tokens))?;
         let grammar = dialect::Grammar::default();
         let mut reader = reader::Reader::new(sql, &grammar, tokens);
-        let syntax = utility::statement(&mut reader)?;
-        if !reader.at_end() {
-            return Err(reader.unexpected());
-        }
-        statements.push(Parsed { syntax, notices: std::mem::take(&mut lexer.notices) });
+        let syntax = utility::statement(&mut reader)
+            .and_then(|syntax| if reader.at_end() { Ok(syntax) } else { Err(reader.unexpected()) });
+        let syntax = match syntax {
+            Err(error) if error.state == SqlState::FEATURE_NOT_SUPPORTED => Syntax::Refused(error),
+            syntax => syntax?,
+        };
+        statements.push(Parsed { syntax, depth, notices: std::mem::take(&mut lexer.notices) });
     }
     Ok(statements)
+}
+
+/// Parses again the text of a [`Stored`] query, and tells how deep it nests.
+pub(crate) fn stored_query(text: &str) -> Result<(Box<Query>, usize)> {
+    fragment(text, |reader| reader.query())
+}
+
+pub(crate) fn stored_expression(text: &str) -> Result<(sqlparser::ast::Expr, usize)> {
+    fragment(text, |reader| reader.expression())
+}
+
+fn fragment<T>(text: &str, read: fn(&mut reader::Reader) -> Result<T>) -> Result<(T, usize)> {
+    let tokens = lexer::Lexer::new(text).statement()?.unwrap_or_default();
+    let depth = depth::check(&tokens)?;
+    let grammar = dialect::Grammar::default();
+    let tokens = respell::respell(shorthand::expand(tokens))?;
+    let mut reader = reader::Reader::new(text, &grammar, tokens);
+    let syntax = read(&mut reader)?;
+    if reader.at_end() { Ok((syntax, depth)) } else { Err(reader.unexpected()) }
+}
+
+pub(crate) fn is_reserved_word(word: &str) -> bool {
+    keywords::is_reserved(keywords::keyword(word))
 }
 
 /// Whether a name of a table or an alias is one that PostgreSQL's grammar allows. sqlparser also
@@ -111,7 +131,7 @@ pub fn parse(sql: &str) -> Result<Vec<Parsed>> {
 pub(crate) fn is_valid_name(name: &Ident) -> bool {
     match name.quote_style {
         Some(quote) => quote == '"',
-        None => !keywords::is_reserved(keywords::keyword(&name.value)),
+        None => !is_reserved_word(&name.value),
     }
 }
 

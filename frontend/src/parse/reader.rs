@@ -1,20 +1,22 @@
 //! A cursor over one statement's tokens, whose errors are PostgreSQL's.
 
 use crescando_storage::{Error, Result, SqlState};
-use sqlparser::ast::{DataType, Ident, ObjectName, Query};
+use sqlparser::ast::{DataType, Expr, Ident, ObjectName, Query};
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
 use super::dialect::Grammar;
 use super::keywords::{is_reserved, missing_feature};
 use super::lexer::near;
-use super::unquoted;
+use super::{Stored, unquoted};
 use crate::limits::{MAX_DEPTH, too_deep};
 
 pub struct Reader<'a> {
     sql: &'a str,
     grammar: &'a Grammar,
     parser: Parser<'a>,
+    /// A number of characters that have been passed, and the text after them.
+    passed: (u64, &'a str),
 }
 
 impl<'a> Reader<'a> {
@@ -23,7 +25,7 @@ impl<'a> Reader<'a> {
         let parser = Parser::new(grammar)
             .with_recursion_limit(6 * MAX_DEPTH)
             .with_tokens_with_locations(tokens);
-        Self { sql, grammar, parser }
+        Self { sql, grammar, parser, passed: (0, sql) }
     }
 
     pub fn peek(&self) -> &Token {
@@ -136,6 +138,38 @@ impl<'a> Reader<'a> {
     /// A query, `INSERT`, `UPDATE` or `DELETE`.
     pub fn query(&mut self) -> Result<Box<Query>> {
         self.parser.parse_query().map_err(|error| self.translate(error))
+    }
+
+    pub fn expression(&mut self) -> Result<Expr> {
+        self.parser.parse_expr().map_err(|error| self.translate(error))
+    }
+
+    pub fn stored_expression(&mut self) -> Result<Stored<Expr>> {
+        self.stored(Self::expression)
+    }
+
+    pub fn stored_query(&mut self) -> Result<Stored<Box<Query>>> {
+        self.stored(Self::query)
+    }
+
+    fn stored<T>(&mut self, read: fn(&mut Self) -> Result<T>) -> Result<Stored<T>> {
+        let start = self.parser.peek_token_ref().span.start.column;
+        let syntax = read(self)?;
+        // sqlparser may have stepped past the last token.
+        let tokens = (0..self.parser.index()).rev().map(|index| self.parser.token_at(index));
+        let end = tokens.map(|token| token.span.end.column).find(|end| *end > 0).unwrap_or(start);
+        let (from_start, from_end) = (self.text_from(start), self.text_from(end));
+        Ok(Stored { syntax, text: from_start[..from_start.len() - from_end.len()].to_owned() })
+    }
+
+    /// The text from a position on, which must be no earlier than the last one.
+    fn text_from(&mut self, column: u64) -> &'a str {
+        let mut rest = self.passed.1.chars();
+        if let Some(last) = column.checked_sub(self.passed.0 + 2) {
+            rest.nth(last as usize);
+            self.passed = (column - 1, rest.as_str());
+        }
+        self.passed.1
     }
 
     pub fn data_type(&mut self) -> Result<DataType> {

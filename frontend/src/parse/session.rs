@@ -155,8 +155,16 @@ fn setting_name(reader: &mut Reader) -> Result<String> {
 
 fn set(reader: &mut Reader) -> Result<SessionStatement> {
     if reader.take_words("constraints") {
-        return Err(Error::unsupported("SET CONSTRAINTS")
-            .with_hint("Every constraint is checked by the statement that could break it."));
+        if !reader.take_words("all") {
+            return Err(Error::unsupported("SET CONSTRAINTS with names")
+                .with_hint("Every constraint is checked by the statement that could break it."));
+        }
+        let has_mode = reader.take_words("deferred") || reader.take_words("immediate");
+        return if has_mode {
+            Ok(SessionStatement::SetConstraints)
+        } else {
+            Err(reader.unexpected())
+        };
     }
     let form = if reader.take_words("local") { SetForm::Local } else { SetForm::Session };
     if form == SetForm::Session

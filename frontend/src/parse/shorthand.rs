@@ -12,8 +12,9 @@ pub const FILLER: Token = Token::Char(' ');
 
 /// The depth must have been checked, since this looks ahead over nested parentheses.
 pub fn expand(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
+    let query_start = query_start(&tokens);
     let mut edits = (0..tokens.len())
-        .filter_map(|index| Some((index, replacement(&tokens, index)?)))
+        .filter_map(|index| Some((index, replacement(&tokens, index, query_start)?)))
         .collect::<Vec<_>>();
     if edits.is_empty() {
         return tokens;
@@ -31,8 +32,22 @@ pub fn expand(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
     expanded
 }
 
+/// The index from which `TABLE` can start a query, and is not the kind of an object.
+fn query_start(tokens: &[TokenWithSpan]) -> usize {
+    match tokens.first().map(|first| unquoted(&first.token)) {
+        Some("create") => {
+            let is_as = |token: &TokenWithSpan| keyword_of(&token.token) == Keyword::AS;
+            tokens.iter().position(is_as).map_or(usize::MAX, |index| index + 1)
+        }
+        Some(first) if !starts_query(first) && !matches!(first, "" | "explain" | "copy") => {
+            usize::MAX
+        }
+        _ => 0,
+    }
+}
+
 /// What is to stand for the token at `index`, if not itself.
-fn replacement(tokens: &[TokenWithSpan], index: usize) -> Option<Vec<Token>> {
+fn replacement(tokens: &[TokenWithSpan], index: usize, query_start: usize) -> Option<Vec<Token>> {
     use Keyword::*;
     let token = |offset: isize| {
         index
@@ -41,15 +56,23 @@ fn replacement(tokens: &[TokenWithSpan], index: usize) -> Option<Vec<Token>> {
             .map_or(&Token::EOF, |token| &token.token)
     };
     let keyword = |offset| keyword_of(token(offset));
-    let is_label = || keyword(-1) == AS || *token(-1) == Token::Period;
-    let is_utility = || matches!(&tokens[0].token, Token::Word(first) if !starts_query(&first.value) && !matches!(first.value.as_str(), "explain" | "copy"));
+    let is_label = || index != query_start && (keyword(-1) == AS || *token(-1) == Token::Period);
     let is_catalog = |token| unquoted(token) == "pg_catalog";
     let is_typed_literal = |dot| {
         matches!(token(dot), Token::Period)
             && matches!(token(dot + 2), Token::SingleQuotedString(_))
     };
     match keyword(0) {
-        TABLE if !is_label() && !is_utility() => {
+        // `SELECT ... INTO [TEMP] TABLE name`.
+        TABLE
+            if matches!(
+                (keyword(-2), keyword(-1)),
+                (_, INTO) | (INTO, TEMP | TEMPORARY | UNLOGGED)
+            ) =>
+        {
+            None
+        }
+        TABLE if !is_label() && index >= query_start => {
             Some(vec![word("select"), Token::Mul, word("from")])
         }
         // The lexer makes no empty name, so the binder can tell that this list has no items.

@@ -42,7 +42,7 @@ const STATEMENTS: [&str; 9] = [
 #[test]
 fn garbled_statements_never_panic_or_break_an_invariant() {
     let catalog = catalog();
-    let context = Context::new(Zone::UTC, "postgres", "postgres");
+    let context = Context::new(Zone::UTC, "postgres");
     let vocabulary: Vec<_> = STATEMENTS.iter().flat_map(|sql| sql.split(' ')).collect();
     STATEMENTS.iter().for_each(|sql| assert_eq!(bound(sql).err(), None, "{sql}"));
     let mut random = StdRng::seed_from_u64(1);
@@ -64,7 +64,7 @@ fn garbled_statements_never_panic_or_break_an_invariant() {
         let sql = words.join(" ");
         let outcome = parse(&sql).and_then(|statements| {
             statements.iter().try_for_each(|parsed| {
-                let bound = bind(parsed, &catalog, None, &Zone::UTC)?;
+                let bound = bind(parsed, &catalog, &context.namespace, None, &Zone::UTC)?;
                 let bindings = Bindings { parameters: &[], outer: &[], context: &context };
                 lower(&bound.statement, &bound.columns)
                     .map_or(Ok(()), |direct| direct.operation(&bindings).map(drop))

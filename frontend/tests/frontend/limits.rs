@@ -1,10 +1,10 @@
 use crescando_frontend::functions::Context;
 use crescando_frontend::limits::{MAX_DEPTH, MAX_TABLE_COLUMNS, MAX_TARGETS, MAX_TOKENS};
-use crescando_frontend::{Bindings, bind, lower, parse};
+use crescando_frontend::{Bindings, Namespace, bind, lower, parse};
 use crescando_storage::{Type, Zone};
-use crescando_table::{Catalog, Column};
+use crescando_table::Column;
 
-use crate::{bound, state};
+use crate::{bound, catalog_with, state};
 
 /// What the deepest statement may need in a build without optimization.
 const STACK_BYTES: usize = 8 << 20;
@@ -41,7 +41,7 @@ fn nested([start, open, innermost, close]: [&str; 4], levels: usize) -> String {
 fn run(sql: &str) {
     let bound = bound(sql).unwrap();
     if let Some(direct) = lower(&bound.statement, &bound.columns) {
-        let context = Context::new(Zone::UTC, "postgres", "postgres");
+        let context = Context::new(Zone::UTC, "postgres");
         direct.operation(&Bindings { parameters: &[], outer: &[], context: &context }).unwrap();
     }
 }
@@ -147,13 +147,9 @@ fn lists_and_boolean_chains_may_be_long() {
 }
 
 #[test]
-fn widths_are_limited_as_in_postgresql() {
+fn a_select_list_is_limited_as_in_postgresql() {
     let select = |count| state(&format!("SELECT {}", list(count, ", ", |n| n.to_string())));
     assert_eq!([select(MAX_TARGETS), select(MAX_TARGETS + 1)], ["00000", "54011"]);
-    let create = |count| {
-        state(&format!("CREATE TABLE wide ({})", list(count, ", ", |n| format!("c{n} int"))))
-    };
-    assert_eq!([create(MAX_TABLE_COLUMNS), create(MAX_TABLE_COLUMNS + 1)], ["00000", "54011"]);
 }
 
 #[test]
@@ -173,11 +169,10 @@ fn a_text_with_too_many_tokens_is_refused() {
 
 #[test]
 fn a_short_statement_cannot_imply_too_many_columns() {
-    let mut catalog = Catalog::default();
-    let column = |n| Column { name: format!("c{n}"), ty: Type::Int4 };
-    catalog.add("wide".to_owned(), (0..MAX_TABLE_COLUMNS).map(column).collect());
+    let column = |n| Column::new(format!("c{n}"), Type::Int4);
+    let catalog = catalog_with("wide", (0..MAX_TABLE_COLUMNS).map(column).collect());
     let state = |sql: String| {
-        bind(&parse(&sql).unwrap()[0], &catalog, None, &Zone::UTC)
+        bind(&parse(&sql).unwrap()[0], &catalog, &Namespace::default(), None, &Zone::UTC)
             .err()
             .map(|error| error.state.code())
     };

@@ -6,9 +6,9 @@ mod limits;
 mod lowering;
 mod parameters;
 
-use crescando_frontend::{Bound, bind, parse};
+use crescando_frontend::{Bound, Namespace, bind, parse};
 use crescando_storage::{Result, Type, Zone};
-use crescando_table::{Catalog, Column};
+use crescando_table::{Catalog, Column, Contents, Definition, Edit, Object, Oid, Table};
 
 /// Has one table, `t`.
 fn catalog() -> Catalog {
@@ -23,16 +23,27 @@ fn catalog() -> Catalog {
         ("b", Type::Bool),
         ("z", Type::TimestampTz(None)),
     ];
-    let mut catalog = Catalog::default();
-    catalog
-        .add("t".to_owned(), columns.map(|(name, ty)| Column { name: name.to_owned(), ty }).into());
-    catalog
+    catalog_with("t", columns.map(|(name, ty)| Column::new(name, ty)).into())
+}
+
+fn catalog_with(name: &str, columns: Vec<Column>) -> Catalog {
+    let (oid, name, table) = (Oid::FIRST_NEW, name.to_owned(), Table::new(columns));
+    let definition = Definition::Table(Table { oid, name: name.clone(), ..table }.into());
+    let object =
+        Object { oid, parent: Oid::FIRST_SCHEMA, name, depends_on: Vec::new(), definition };
+    Catalog::default().with_checked(&[Edit::Put(object.into(), Contents::Empty)]).unwrap()
 }
 
 /// Binds the last statement of `sql`, inferring all parameters.
 fn bound(sql: &str) -> Result<Bound> {
     let statements = parse(sql)?;
-    bind(statements.last().expect("a statement"), &catalog(), Some(&[]), &Zone::UTC)
+    bind(
+        statements.last().expect("a statement"),
+        &catalog(),
+        &Namespace::default(),
+        Some(&[]),
+        &Zone::UTC,
+    )
 }
 
 fn state(sql: &str) -> &'static str {

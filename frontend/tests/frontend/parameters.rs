@@ -1,4 +1,4 @@
-use crescando_frontend::{bind, parse};
+use crescando_frontend::{Namespace, bind, parse};
 use crescando_storage::{Type, Zone};
 
 use crate::{bound, catalog, state};
@@ -53,7 +53,7 @@ fn a_type_that_cannot_be_inferred_is_an_error() {
 fn declared_types_win_and_the_simple_protocol_has_none() {
     let parsed = parse("SELECT * FROM t WHERE i = $1 AND d = $2").unwrap().remove(0);
     let types = |declared| {
-        bind(&parsed, &catalog(), declared, &Zone::UTC)
+        bind(&parsed, &catalog(), &Namespace::default(), declared, &Zone::UTC)
             .map(|bound| bound.parameters)
             .map_err(|error| error.state.code())
     };

@@ -38,6 +38,10 @@ impl Session {
                 }
                 "SET"
             }
+            SessionStatement::SetConstraints => {
+                self.warn_outside_block(company, "SET CONSTRAINTS");
+                "SET CONSTRAINTS"
+            }
             SessionStatement::ResetAll => {
                 self.reset_all();
                 "RESET"
@@ -77,7 +81,7 @@ impl Session {
         Ok(Response::Done(Command::Utility(tag).tag(0)))
     }
 
-    fn set(&mut self, name: &str, value: Option<&str>, form: SetForm) -> Result<()> {
+    pub(super) fn set(&mut self, name: &str, value: Option<&str>, form: SetForm) -> Result<()> {
         if let Some(mode) = self.settings.set(name, value, form == SetForm::Local)? {
             self.open().set_mode(mode)?;
         }
@@ -107,7 +111,7 @@ impl Session {
 }
 
 fn show(name: Option<&str>, cells: &[String]) -> Result<Response> {
-    Ok(Response::Rows(RowStream::text("SHOW", shown_fields(name)?, cells)))
+    Ok(Response::Rows(RowStream::text(Command::Utility("SHOW"), shown_fields(name)?, cells)))
 }
 
 /// The columns of `SHOW`, for one setting or for all.

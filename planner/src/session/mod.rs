@@ -12,6 +12,7 @@
 mod commands;
 mod control;
 mod open;
+mod set_config;
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -226,6 +227,9 @@ impl Session {
                 Readiness::Unplanned(parameters) => self.invocation(text, parameters).await?,
             };
             let Invocation { plan, statement, .. } = &invocation;
+            if let Some(calls) = set_config::calls(&plan.statement) {
+                return Ok((self.set_config(&calls, &invocation)?, false));
+            }
             let may_retry = statement.isolation() == Isolation::ReadCommitted;
             let commits = is_last && plan.write().is_some();
             invocation.is_last = commits;

@@ -5,6 +5,7 @@
 //! committed catalog with its own [`Edit`]s on top.
 
 mod object;
+mod source;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use crescando_storage::{Derivation, Error, Result, TableId};
 use serde::{Deserialize, Serialize};
 
 pub use self::object::*;
+pub use self::source::{SeenColumn, SeenRelation, Source};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Edit {
@@ -168,7 +170,7 @@ impl Catalog {
     }
 
     /// Checks that the catalog is sound after `edits`, given that it was before. Their order is free.
-    pub(crate) fn with_checked(&self, edits: &[Edit]) -> Result<Catalog> {
+    pub fn with_checked(&self, edits: &[Edit]) -> Result<Catalog> {
         let mut after = self.clone();
         edits.iter().for_each(|edit| after.apply(edit));
         let is_sound = |edit: &Edit| match after.object(edit.oid()) {

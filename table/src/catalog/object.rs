@@ -5,6 +5,8 @@ use std::sync::Arc;
 use crescando_storage::{ColumnId, Index, Placement, Schema, TableId, Type, Uniqueness};
 use serde::{Deserialize, Serialize};
 
+use super::Source;
+
 /// Names an object for as long as it exists, whatever it is called. None is used twice.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
@@ -57,6 +59,10 @@ impl Object {
         if let Definition::Sequence(sequence) = &self.definition { Some(sequence) } else { None }
     }
 
+    pub fn view(&self) -> Option<&Arc<View>> {
+        if let Definition::View(view) = &self.definition { Some(view) } else { None }
+    }
+
     /// Its parent and what it depends on.
     pub fn needs(&self) -> impl Iterator<Item = Oid> {
         self.depends_on
@@ -81,7 +87,9 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn new(columns: Vec<Column>) -> Self {
+    /// Numbers the columns.
+    pub fn new(mut columns: Vec<Column>) -> Self {
+        columns.iter_mut().zip(1..).for_each(|(column, number)| column.number = number);
         Self {
             oid: Oid::ROOT,
             name: String::new(),
@@ -91,6 +99,27 @@ impl Table {
             checks: Vec::new(),
             indexes: Vec::new(),
         }
+    }
+
+    /// Adds a last column, and numbers it.
+    pub fn push_column(&mut self, column: Column) {
+        let number = self.columns.last().map_or(1, |last| last.number + 1);
+        self.columns.push(Column { number, ..column });
+    }
+
+    /// What its object depends on: the sequences that its defaults and checks name.
+    pub fn dependencies(&self) -> Vec<Oid> {
+        let mut oids: Vec<_> =
+            self.checks.iter().flat_map(|check| check.condition.dependencies()).collect();
+        for default in self.columns.iter().filter_map(|column| column.default.as_ref()) {
+            match default {
+                ColumnDefault::Expression(source) => oids.extend(source.dependencies()),
+                ColumnDefault::Identity { sequence, .. } => oids.push(*sequence),
+            }
+        }
+        oids.sort_unstable();
+        oids.dedup();
+        oids
     }
 
     pub(crate) fn schema(&self) -> Schema {
@@ -117,6 +146,8 @@ impl Table {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Column {
+    /// Stays the same while others come and go. The numbers of a relation's columns ascend from 1.
+    pub number: u32,
     pub name: String,
     pub ty: Type,
     pub not_null: bool,
@@ -125,7 +156,7 @@ pub struct Column {
 
 impl Column {
     pub fn new(name: impl Into<String>, ty: Type) -> Self {
-        Self { name: name.into(), ty, not_null: false, default: None }
+        Self { number: 0, name: name.into(), ty, not_null: false, default: None }
     }
 }
 
@@ -143,6 +174,8 @@ pub enum ColumnDefault {
 pub struct CheckConstraint {
     pub name: String,
     pub condition: Source,
+    /// False after `NOT VALID`, while rows that are older than it may fail it.
+    pub is_validated: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -151,6 +184,8 @@ pub struct TableIndex {
     pub oid: Oid,
     pub name: String,
     pub columns: Vec<ColumnId>,
+    /// Those of `INCLUDE`. The index holds nothing of them, but it goes when one of them is dropped.
+    pub included: Vec<ColumnId>,
     pub uniqueness: Uniqueness,
     pub role: IndexRole,
 }
@@ -160,12 +195,6 @@ pub enum IndexRole {
     Index,
     UniqueConstraint,
     PrimaryKey,
-}
-
-/// SQL that the catalog keeps as text, with what its names meant when it was written.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Source {
-    pub text: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -181,6 +210,15 @@ pub struct Sequence {
     pub ty: Type,
     pub start: i64,
     pub steps: Steps,
+    /// It is dropped with this column. Its object depends on the table.
+    pub owner: Option<Owner>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Owner {
+    pub table: Oid,
+    /// A [`Column::number`].
+    pub column: u32,
 }
 
 /// How a counter moves.

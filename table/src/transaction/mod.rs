@@ -233,10 +233,6 @@ impl Statement {
         }
     }
 
-    pub fn options(&self) -> StatementOptions {
-        self.options
-    }
-
     pub fn database(&self) -> &Database {
         &self.inner.database
     }

@@ -1,0 +1,118 @@
+//! Functions of sequences.
+//!
+//! There is no type `regclass`. A sequence that is named by a constant is found when the statement
+//! is bound, and passed by its oid; one that is named by any other text is found at each call.
+
+use std::fmt;
+use std::sync::Arc;
+
+use crescando_storage::Type::{Bool, Int8, Text};
+use crescando_storage::{Error, Result, SqlState, Value};
+use crescando_table::{Object, Oid, Owner};
+
+use super::definition::{Call, Definition, function, text};
+use crate::namespace::qualified_name;
+
+/// The values of sequences, and the last that one session has had of each.
+pub trait Sequences: fmt::Debug + Send + Sync {
+    /// `statement` is the same for all the calls of one statement.
+    fn next(&self, sequence: &Object, statement: i64) -> Result<i64>;
+    fn set(&self, sequence: &Object, value: i64, is_called: bool) -> Result<()>;
+    fn current(&self, sequence: Oid) -> Option<i64>;
+    /// The sequence of the last [`Self::next`].
+    fn last_used(&self) -> Option<Oid>;
+}
+
+pub(super) static FUNCTIONS: &[Definition] = &[
+    function("nextval", &[Text], Int8, next).volatile(),
+    function("currval", &[Text], Int8, current).volatile(),
+    function("setval", &[Text, Int8], Int8, set).volatile(),
+    function("setval", &[Text, Int8, Bool], Int8, set).volatile(),
+    function("lastval", &[], Int8, last).volatile(),
+    function("pg_get_serial_sequence", &[Text, Text], Text, owned).stable(),
+];
+
+/// The same with an oid for the name. No call resolves to these.
+pub(super) static NEXT_BY_OID: Definition = function("nextval", &[Int8], Int8, next).volatile();
+pub(super) static CURRENT_BY_OID: Definition =
+    function("currval", &[Int8], Int8, current).volatile();
+pub(super) static SET_BY_OID: Definition =
+    function("setval", &[Int8, Int8, Bool], Int8, set).volatile();
+
+fn sequences(call: Call<'_>) -> Result<&dyn Sequences> {
+    call.context
+        .sequences
+        .as_deref()
+        .ok_or_else(|| Error::unsupported("a sequence outside a session"))
+}
+
+fn sequence(call: Call<'_>) -> Result<&Arc<Object>> {
+    let catalog = &call.context.catalog;
+    let object = match call.values[0] {
+        Value::Int8(oid) => catalog.object(Oid(oid as u32)).ok_or_else(|| {
+            Error::new(SqlState::UNDEFINED_TABLE, format!("relation with OID {oid} does not exist"))
+        })?,
+        _ => call.context.namespace.find_by_text(catalog, call.text(0))?,
+    };
+    if object.sequence().is_none() {
+        let message = format!("\"{}\" is not a sequence", object.name);
+        return Err(Error::new(SqlState::WRONG_OBJECT_TYPE, message));
+    }
+    Ok(object)
+}
+
+fn writable<'a>(call: Call<'a>, function: &str) -> Result<&'a Arc<Object>> {
+    let (sequence, context) = (sequence(call)?, call.context);
+    if context.read_only && !context.namespace.is_temporary(&context.catalog, sequence) {
+        let message = format!("cannot execute {function}() in a read-only transaction");
+        return Err(Error::new(SqlState::READ_ONLY_SQL_TRANSACTION, message));
+    }
+    Ok(sequence)
+}
+
+fn next(call: Call) -> Result<Value> {
+    sequences(call)?.next(writable(call, "nextval")?, call.context.statement_start).map(Value::Int8)
+}
+
+fn set(call: Call) -> Result<Value> {
+    let is_called = !matches!(call.values.get(2), Some(Value::Bool(false)));
+    sequences(call)?.set(writable(call, "setval")?, call.int(1), is_called)?;
+    Ok(Value::Int8(call.int(1)))
+}
+
+fn current(call: Call) -> Result<Value> {
+    let sequence = sequence(call)?;
+    let value = sequences(call)?.current(sequence.oid);
+    value
+        .map(Value::Int8)
+        .ok_or_else(|| undefined(&format!("currval of sequence \"{}\"", sequence.name)))
+}
+
+fn last(call: Call) -> Result<Value> {
+    let sequences = sequences(call)?;
+    let last = sequences.last_used().filter(|oid| call.context.catalog.object(*oid).is_some());
+    last.and_then(|oid| sequences.current(oid)).map(Value::Int8).ok_or_else(|| undefined("lastval"))
+}
+
+fn undefined(what: &str) -> Error {
+    let message = format!("{what} is not yet defined in this session");
+    Error::new(SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE, message)
+}
+
+/// The name of the sequence that a column owns.
+fn owned(call: Call) -> Result<Value> {
+    let (catalog, name) = (&call.context.catalog, call.text(1));
+    let relation = call.context.namespace.find_by_text(catalog, call.text(0))?;
+    let columns = relation.table().map(|table| &table.columns);
+    let columns = columns.or_else(|| relation.view().map(|view| &view.columns));
+    let Some(column) = columns.into_iter().flatten().find(|column| column.name == name) else {
+        let message = format!("column \"{name}\" of relation \"{}\" does not exist", relation.name);
+        return Err(Error::new(SqlState::UNDEFINED_COLUMN, message));
+    };
+    let owner = Some(Owner { table: relation.oid, column: column.number });
+    let is_owned = |object: &&Arc<Object>| object.sequence().is_some_and(|own| own.owner == owner);
+    match catalog.dependents(relation.oid).find(is_owned) {
+        Some(sequence) => text(qualified_name(catalog, sequence)),
+        None => Ok(Value::Null),
+    }
+}

@@ -1,0 +1,266 @@
+//! What the name of a relation means in one session.
+//!
+//! A name has up to three parts. The database, if given, must be the current one. Without a schema
+//! it is looked for along the search path, after the session's temporary schema unless the path
+//! gives that a place. The temporary schema is an ordinary object with a name that no other session
+//! has. It is made with the first temporary relation, so a rollback may take it away again.
+//!
+//! Left out: the contents of `pg_catalog` and `information_schema`, and privileges.
+
+mod new_relation;
+mod text;
+
+use std::sync::Arc;
+
+use compact_str::{CompactString, format_compact};
+use crescando_storage::{Error, Result, SqlState};
+use crescando_table::{Catalog, Definition, Object, Oid};
+
+pub use self::new_relation::NewRelation;
+pub(crate) use self::text::dotted_name;
+pub use self::text::quote_name;
+use self::text::split_names;
+use crate::system::{self, SystemView};
+
+const TEMPORARY: &str = "pg_temp";
+const UNBUILT_SCHEMAS: [&str; 2] = ["pg_catalog", "information_schema"];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Namespace {
+    database: Oid,
+    user: CompactString,
+    path: Arc<[String]>,
+    /// The name of the session's temporary schema.
+    temporary: CompactString,
+}
+
+/// What the name of a schema means.
+#[derive(Clone, Copy)]
+enum Schema<'c> {
+    Stored(&'c Object),
+    /// The session's own, which may not exist yet.
+    Temporary(Option<&'c Object>),
+    OtherSessions,
+    System,
+    Unbuilt,
+}
+
+/// The part of a name that means nothing.
+#[derive(Clone, Debug)]
+pub enum Missing {
+    Schema(String),
+    Relation(String),
+}
+
+/// That of the first session of a new node.
+impl Default for Namespace {
+    fn default() -> Self {
+        Self::new(Oid::FIRST_DATABASE, "postgres", 1)
+    }
+}
+
+impl Namespace {
+    pub const DEFAULT_SEARCH_PATH: &str = "\"$user\", public";
+
+    /// No two sessions of a running node may have the same number.
+    pub fn new(database: Oid, user: &str, session: u64) -> Self {
+        Self {
+            database,
+            user: user.into(),
+            path: ["$user", "public"].map(String::from).into(),
+            temporary: format_compact!("{TEMPORARY}_{session}"),
+        }
+    }
+
+    pub fn database(&self) -> Oid {
+        self.database
+    }
+
+    pub(crate) fn user(&self) -> &str {
+        &self.user
+    }
+
+    /// Takes a list of names, parted by commas and quoted as in SQL. They need not exist.
+    pub fn set_search_path(&mut self, text: &str) -> Result<()> {
+        let path = split_names(text, ',').ok_or_else(|| {
+            let message = format!("invalid value for parameter \"search_path\": \"{text}\"");
+            Error::new(SqlState::INVALID_PARAMETER_VALUE, message)
+                .with_detail("List syntax is invalid.")
+        })?;
+        self.path = path.into();
+        Ok(())
+    }
+
+    pub fn temporary_schema<'c>(&self, catalog: &'c Catalog) -> Option<&'c Arc<Object>> {
+        catalog.child(self.database, &self.temporary)
+    }
+
+    /// Whether a relation is one of this session's temporary ones.
+    pub fn is_temporary(&self, catalog: &Catalog, relation: &Object) -> bool {
+        self.temporary_schema(catalog).is_some_and(|schema| schema.oid == relation.parent)
+    }
+
+    /// Where a relation is made if its name has no schema.
+    pub(crate) fn current_schema<'c>(&'c self, catalog: &'c Catalog) -> Option<&'c str> {
+        self.on_path(catalog).next().map(|(name, schema)| match schema {
+            Schema::Temporary(_) => &self.temporary,
+            _ => name,
+        })
+    }
+
+    fn schema<'c>(&self, catalog: &'c Catalog, name: &str) -> Option<Schema<'c>> {
+        if name == TEMPORARY {
+            return Some(Schema::Temporary(self.temporary_schema(catalog).map(Arc::as_ref)));
+        }
+        match catalog.child(self.database, name) {
+            Some(own) if name == self.temporary => Some(Schema::Temporary(Some(own))),
+            Some(other) if other.definition == (Definition::Schema { temporary: true }) => {
+                Some(Schema::OtherSessions)
+            }
+            Some(schema) => Some(Schema::Stored(schema)),
+            None if name == system::SCHEMA => Some(Schema::System),
+            None => UNBUILT_SCHEMAS.contains(&name).then_some(Schema::Unbuilt),
+        }
+    }
+
+    /// The entries of the path that this session can use.
+    fn on_path<'c>(&self, catalog: &'c Catalog) -> impl Iterator<Item = (&str, Schema<'c>)> {
+        let names = self.path.iter().map(|name| if name == "$user" { &*self.user } else { name });
+        names
+            .filter_map(|name| Some((name, self.schema(catalog, name)?)))
+            .filter(|(_, schema)| !matches!(schema, Schema::OtherSessions))
+    }
+
+    /// The schema, if there is one, and the last part of a dotted name.
+    fn split<'n>(
+        &self,
+        catalog: &Catalog,
+        parts: &[&'n str],
+    ) -> Result<(Option<&'n str>, &'n str)> {
+        match *parts {
+            [name] => Ok((None, name)),
+            [schema, name] => Ok((Some(schema), name)),
+            [database, schema, name] if self.is_database(catalog, database) => {
+                Ok((Some(schema), name))
+            }
+            [_, _, _] => Err(Error::new(
+                SqlState::FEATURE_NOT_SUPPORTED,
+                format!("cross-database references are not implemented: \"{}\"", parts.join(".")),
+            )),
+            _ => Err(Error::new(
+                SqlState::SYNTAX_ERROR,
+                format!("improper qualified name (too many dotted names): {}", parts.join(".")),
+            )),
+        }
+    }
+
+    pub(crate) fn is_database(&self, catalog: &Catalog, name: &str) -> bool {
+        catalog.object(self.database).is_some_and(|database| database.name == name)
+    }
+
+    pub(crate) fn has_schema(&self, catalog: &Catalog, name: &str) -> bool {
+        self.schema(catalog, name).is_some()
+    }
+
+    /// The relation that a dotted name means, which may be a [`SystemView`]'s.
+    pub(crate) fn find<'c>(
+        &self,
+        catalog: &'c Catalog,
+        parts: &[&str],
+    ) -> Result<Result<&'c Arc<Object>, Missing>> {
+        let (qualifier, name) = self.split(catalog, parts)?;
+        let within = |schema| match schema {
+            Schema::Stored(schema) | Schema::Temporary(Some(schema)) => {
+                catalog.child(schema.oid, name)
+            }
+            Schema::System => SystemView::named(name).map(SystemView::object),
+            _ => None,
+        };
+        let found = match qualifier {
+            Some(qualifier) => match self.schema(catalog, qualifier) {
+                None | Some(Schema::Temporary(None)) => {
+                    return Ok(Err(Missing::Schema(qualifier.to_owned())));
+                }
+                Some(Schema::OtherSessions) => {
+                    let message = "cannot access temporary tables of other sessions";
+                    return Err(Error::new(SqlState::FEATURE_NOT_SUPPORTED, message));
+                }
+                Some(Schema::Unbuilt) => return Err(unbuilt_catalog(parts)),
+                Some(schema) => within(schema),
+            },
+            None => {
+                let is_placed = |entry: &String| entry == TEMPORARY || *entry == self.temporary;
+                let first =
+                    self.temporary_schema(catalog).filter(|_| !self.path.iter().any(is_placed));
+                first
+                    .and_then(|schema| catalog.child(schema.oid, name))
+                    .or_else(|| self.on_path(catalog).find_map(|(_, schema)| within(schema)))
+            }
+        };
+        Ok(found.ok_or_else(|| Missing::Relation(name.to_owned())))
+    }
+
+    /// The relation that a string names, as in `nextval('s.t')`.
+    pub(crate) fn find_by_text<'c>(
+        &self,
+        catalog: &'c Catalog,
+        text: &str,
+    ) -> Result<&'c Arc<Object>> {
+        let parts = dotted_name(text)?;
+        let parts: Vec<_> = parts.iter().map(String::as_str).collect();
+        self.find(catalog, &parts)?.map_err(|missing| match missing {
+            Missing::Schema(schema) => no_schema(&schema),
+            Missing::Relation(_) => no_relation(&parts),
+        })
+    }
+
+    /// A relation's name for a message, with its schema if it would not be found without.
+    pub(crate) fn display(&self, catalog: &Catalog, relation: &Object) -> String {
+        match self.find(catalog, &[&relation.name]) {
+            Ok(Ok(found)) if found.oid == relation.oid => quote_name(&relation.name).into_owned(),
+            _ => qualified_name(catalog, relation),
+        }
+    }
+}
+
+impl Missing {
+    /// `state` is for a missing relation, of which `kind` is the noun.
+    pub fn error(&self, kind: &str, state: SqlState) -> Error {
+        match self {
+            Self::Schema(name) => no_schema(name),
+            Self::Relation(name) => Error::new(state, format!("{kind} \"{name}\" does not exist")),
+        }
+    }
+
+    /// What `IF EXISTS` makes of the error.
+    pub fn notice(&self, kind: &str) -> Error {
+        let state = SqlState::SUCCESSFUL_COMPLETION;
+        Error::new(state, format!("{}, skipping", self.error(kind, state)))
+    }
+}
+
+/// Whether a schema of this name is part of the server, and in no catalog.
+pub(crate) fn is_built_in_schema(name: &str) -> bool {
+    name == system::SCHEMA || UNBUILT_SCHEMAS.contains(&name)
+}
+
+pub(crate) fn no_schema(name: &str) -> Error {
+    Error::new(SqlState::INVALID_SCHEMA_NAME, format!("schema \"{name}\" does not exist"))
+}
+
+fn unbuilt_catalog(parts: &[&str]) -> Error {
+    Error::unsupported(format_args!("system catalog \"{}\"", parts.join(".")))
+}
+
+pub(crate) fn no_relation(parts: &[&str]) -> Error {
+    if matches!(parts, [name] if name.starts_with("pg_")) {
+        return unbuilt_catalog(parts);
+    }
+    let written = parts[parts.len().saturating_sub(2)..].join(".");
+    Error::new(SqlState::UNDEFINED_TABLE, format!("relation \"{written}\" does not exist"))
+}
+
+pub(crate) fn qualified_name(catalog: &Catalog, relation: &Object) -> String {
+    let schema = catalog.object(relation.parent).map_or(system::SCHEMA, |schema| &schema.name);
+    format!("{}.{}", quote_name(schema), quote_name(&relation.name))
+}
