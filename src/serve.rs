@@ -77,6 +77,9 @@ async fn serve(flags: Flags) -> Result<()> {
     } else {
         flags.data_dir.display().to_string()
     };
+    // A limit on the size of files is to fail a write, as a full disk does, and not to end the process.
+    let _file_too_large =
+        signal(SignalKind::from_raw(libc::SIGXFSZ)).context("could not handle signals")?;
     let database = Database::open(flags.database_options())
         .await
         .with_context(|| format!("could not open the database in {place}"))?;

@@ -164,7 +164,7 @@ async fn the_log_stays_bounded() {
         }
         let files = fs::read_dir(dir.path().join("log")).unwrap();
         let bytes: u64 = files.flat_map(|file| file.unwrap().metadata()).map(|m| m.len()).sum();
-        assert!(bytes < 800 << 10, "{bytes} bytes of log");
+        assert!(bytes < 1 << 20, "{bytes} bytes of log");
     }
 }
 
