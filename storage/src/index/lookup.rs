@@ -39,8 +39,15 @@ impl<'a> Lookup<'a> {
     ) -> Option<Self> {
         let hashes = hashes(index, conjunction, schema)?;
         let mut candidates: SmallVec<[(usize, usize); 16]> = SmallVec::new();
-        for (chunk, run) in index.runs.iter().enumerate() {
-            for row in hashes.iter().flat_map(|hash| run.candidates(*hash)) {
+        for hash in hashes {
+            // All buckets first, in a loop with no branch on the data, so that the cache misses overlap.
+            let buckets: SmallVec<[_; 64]> =
+                index.runs.iter().map(|run| run.bucket(hash)).collect();
+            let rows = buckets
+                .iter()
+                .enumerate()
+                .flat_map(|(chunk, bucket)| bucket.candidates().map(move |row| (chunk, row)));
+            for (chunk, row) in rows {
                 if candidates.len() == MAX_CANDIDATES {
                     return None;
                 }

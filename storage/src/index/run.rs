@@ -48,6 +48,20 @@ pub(crate) struct Run {
     entries: Box<[Entry]>,
 }
 
+#[derive(Clone, Copy)]
+pub(crate) struct Bucket<'a> {
+    entries: &'a [Entry],
+    tag: u16,
+}
+
+impl Bucket<'_> {
+    /// The rows that may have a key of the hash, in ascending order.
+    #[inline]
+    pub fn candidates(self) -> impl Iterator<Item = usize> {
+        self.entries.iter().filter(move |entry| entry.tag == self.tag).map(|entry| entry.row.into())
+    }
+}
+
 #[inline]
 fn bucket(hash: u64, buckets: usize) -> usize {
     (((hash >> 32) * buckets as u64) >> 32) as usize
@@ -86,12 +100,14 @@ impl Run {
         Self { chunk_id: self.chunk_id, starts: starts.into(), entries: entries.into() }
     }
 
-    /// The rows that may have a key of this hash, in ascending order.
+    /// The entries among which those of a hash are. Finding them reads none of them yet.
     #[inline]
-    pub fn candidates(&self, hash: u64) -> impl Iterator<Item = usize> {
+    pub fn bucket(&self, hash: u64) -> Bucket<'_> {
         let bucket = bucket(hash, self.starts.len() - 1);
-        let entries = &self.entries[self.starts[bucket].into()..self.starts[bucket + 1].into()];
-        entries.iter().filter(move |entry| entry.tag == hash as u16).map(|entry| entry.row.into())
+        Bucket {
+            entries: &self.entries[self.starts[bucket].into()..self.starts[bucket + 1].into()],
+            tag: hash as u16,
+        }
     }
 
     pub fn len(&self) -> usize {

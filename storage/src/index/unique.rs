@@ -74,7 +74,7 @@ pub(crate) fn check_unique<'a>(
         }
         let ending = ending(Some(chunk));
         for new in &keys {
-            for row in run.candidates(new.hash) {
+            for row in run.bucket(new.hash).candidates() {
                 if key_of(&chunk.data, row, columns, schema).eq(key(new))
                     && !ending.is_some_and(|ending| ending.contains(row))
                 {

@@ -5,14 +5,17 @@
 //! form, which keeps each numeric's scale, and NaN. An array therefore does not tell its SQL type:
 //! that travels beside the batches.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 
-use arrow_array::builder::{BinaryBuilder, BooleanBuilder, PrimitiveBuilder};
 use arrow_array::cast::AsArray;
 use arrow_array::types::{Float32Type, Float64Type, Int16Type, Int32Type, Int64Type};
-use arrow_array::{Array, ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, StringArray};
-use arrow_buffer::NullBuffer;
-use arrow_schema::{DataType, Field, Schema};
+use arrow_array::{
+    Array, ArrayRef, BinaryArray, BooleanArray, PrimitiveArray, RecordBatch, RecordBatchOptions,
+    StringArray,
+};
+use arrow_buffer::{Buffer, NullBuffer, NullBufferBuilder, OffsetBuffer};
+use arrow_schema::{DataType, Field, FieldRef, Fields, Schema};
 
 use super::stored::{Datum, float_from_stored, padding};
 use super::{Type, Value};
@@ -42,10 +45,28 @@ impl Value {
 
 /// A batch whose fields are nullable and named by position.
 pub fn record_batch(columns: Vec<ArrayRef>, rows: usize) -> RecordBatch {
-    let field = |(index, column): (usize, &ArrayRef)| {
-        Field::new(itoa::Buffer::new().format(index), column.data_type().clone(), true)
-    };
-    let schema = Schema::new(columns.iter().enumerate().map(field).collect::<Vec<_>>());
+    thread_local! {
+        /// By position, a field for each Arrow form that has been there. It spares two allocations a column.
+        static FIELDS: RefCell<Vec<Vec<FieldRef>>> = const { RefCell::new(Vec::new()) };
+    }
+    let schema = FIELDS.with_borrow_mut(|known| {
+        known.resize_with(known.len().max(columns.len()), Vec::new);
+        let field = |(index, (column, known)): (usize, (&ArrayRef, &mut Vec<FieldRef>))| {
+            let place = known
+                .iter()
+                .position(|field| field.data_type() == column.data_type())
+                .unwrap_or_else(|| {
+                    known.push(Arc::new(Field::new(
+                        index.to_string(),
+                        column.data_type().clone(),
+                        true,
+                    )));
+                    known.len() - 1
+                });
+            known[place].clone()
+        };
+        Schema::new(columns.iter().zip(known).enumerate().map(field).collect::<Fields>())
+    });
     let options = RecordBatchOptions::new().with_row_count(Some(rows));
     RecordBatch::try_new_with_options(Arc::new(schema), columns, &options)
         .expect("columns have the batch's length")
@@ -66,7 +87,7 @@ enum Values<'a> {
     Float32(&'a [f32]),
     Float64(&'a [f64]),
     Text(&'a StringArray),
-    Binary(&'a arrow_array::BinaryArray),
+    Binary(&'a BinaryArray),
 }
 
 impl<'a> ArrayReader<'a> {
@@ -121,80 +142,101 @@ impl<'a> ArrayReader<'a> {
     }
 }
 
-/// Builds an array in a type's Arrow form.
+/// Builds an array in a type's Arrow form. Most results have a few rows and many columns, so it is
+/// made of plain vectors: Arrow's own builders cost more to start and to finish than to fill.
 pub struct ArrayBuilder {
     ty: Type,
-    builder: Builder,
+    nulls: NullBufferBuilder,
+    values: Builder,
 }
 
 enum Builder {
-    Bool(BooleanBuilder),
-    Int16(PrimitiveBuilder<Int16Type>),
-    Int32(PrimitiveBuilder<Int32Type>),
-    Int64(PrimitiveBuilder<Int64Type>),
-    Float32(PrimitiveBuilder<Float32Type>),
-    Float64(PrimitiveBuilder<Float64Type>),
-    /// Text too, which is checked for UTF-8 once, at the end.
-    Bytes(BinaryBuilder),
+    Bool(Vec<bool>),
+    Int16(Vec<i16>),
+    Int32(Vec<i32>),
+    Int64(Vec<i64>),
+    Float32(Vec<f32>),
+    Float64(Vec<f64>),
+    /// Offsets and bytes. Text too, which is checked for UTF-8 once, at the end.
+    Bytes(Vec<i32>, Vec<u8>),
 }
 
 impl ArrayBuilder {
     pub fn new(ty: Type, capacity: usize) -> Self {
-        let builder = match ty.arrow_type() {
-            DataType::Boolean => Builder::Bool(BooleanBuilder::with_capacity(capacity)),
-            DataType::Int16 => Builder::Int16(PrimitiveBuilder::with_capacity(capacity)),
-            DataType::Int32 => Builder::Int32(PrimitiveBuilder::with_capacity(capacity)),
-            DataType::Int64 => Builder::Int64(PrimitiveBuilder::with_capacity(capacity)),
-            DataType::Float32 => Builder::Float32(PrimitiveBuilder::with_capacity(capacity)),
-            DataType::Float64 => Builder::Float64(PrimitiveBuilder::with_capacity(capacity)),
-            _ => Builder::Bytes(BinaryBuilder::with_capacity(capacity, capacity * 16)),
+        let values = match ty.arrow_type() {
+            DataType::Boolean => Builder::Bool(Vec::with_capacity(capacity)),
+            DataType::Int16 => Builder::Int16(Vec::with_capacity(capacity)),
+            DataType::Int32 => Builder::Int32(Vec::with_capacity(capacity)),
+            DataType::Int64 => Builder::Int64(Vec::with_capacity(capacity)),
+            DataType::Float32 => Builder::Float32(Vec::with_capacity(capacity)),
+            DataType::Float64 => Builder::Float64(Vec::with_capacity(capacity)),
+            _ => {
+                let mut offsets = Vec::with_capacity(capacity + 1);
+                offsets.push(0);
+                Builder::Bytes(offsets, Vec::with_capacity(capacity * 16))
+            }
         };
-        Self { ty, builder }
+        Self { ty, nulls: NullBufferBuilder::new(capacity), values }
     }
 
     pub fn push(&mut self, value: &Value) {
         assert!(value.is_stored_like(self.ty), "{value:?} is not of type {:?}", self.ty);
-        match (value, &mut self.builder) {
+        match value {
             // The stored form drops the padding, which a `char` of no declared length keeps.
-            (Value::Char(text), Builder::Bytes(builder)) => builder.append_value(text.as_bytes()),
+            Value::Char(text) => self.push_datum(Datum::Bytes(text.as_bytes())),
             _ => value.with_datum(|datum| self.push_datum(datum)),
         }
     }
 
     #[inline]
     pub(crate) fn push_datum(&mut self, datum: Datum<'_>) {
-        let int = if let Datum::Int(int) = datum { Some(int) } else { None };
-        match &mut self.builder {
-            Builder::Bool(builder) => builder.append_option(int.map(|int| int != 0)),
-            Builder::Int16(builder) => builder.append_option(int.map(|int| int as i16)),
-            Builder::Int32(builder) => builder.append_option(int.map(|int| int as i32)),
-            Builder::Int64(builder) => builder.append_option(int),
-            Builder::Float32(builder) => {
-                builder.append_option(int.map(|int| float_from_stored(int) as f32))
-            }
-            Builder::Float64(builder) => builder.append_option(int.map(float_from_stored)),
-            Builder::Bytes(builder) => match (datum, self.ty) {
-                (Datum::Bytes(bytes), Type::Char(Some(length))) if padding(bytes, length) > 0 => {
-                    builder.append_value([bytes, &b" ".repeat(padding(bytes, length))].concat());
+        self.nulls.append(!matches!(datum, Datum::Null));
+        let int = if let Datum::Int(int) = datum { int } else { 0 };
+        match &mut self.values {
+            Builder::Bool(values) => values.push(int != 0),
+            Builder::Int16(values) => values.push(int as i16),
+            Builder::Int32(values) => values.push(int as i32),
+            Builder::Int64(values) => values.push(int),
+            Builder::Float32(values) => values.push(float_from_stored(int) as f32),
+            Builder::Float64(values) => values.push(float_from_stored(int)),
+            Builder::Bytes(offsets, all) => {
+                if let Datum::Bytes(bytes) = datum {
+                    all.extend_from_slice(bytes);
+                    if let Type::Char(Some(length)) = self.ty {
+                        all.resize(all.len() + padding(bytes, length), b' ');
+                    }
                 }
-                (Datum::Bytes(bytes), _) => builder.append_value(bytes),
-                _ => builder.append_null(),
-            },
+                offsets.push(all.len().try_into().expect("an array's strings are under 2 GiB"));
+            }
         }
     }
 
-    pub fn finish(self) -> ArrayRef {
-        match self.builder {
-            Builder::Bool(mut builder) => Arc::new(builder.finish()),
-            Builder::Int16(mut builder) => Arc::new(builder.finish()),
-            Builder::Int32(mut builder) => Arc::new(builder.finish()),
-            Builder::Int64(mut builder) => Arc::new(builder.finish()),
-            Builder::Float32(mut builder) => Arc::new(builder.finish()),
-            Builder::Float64(mut builder) => Arc::new(builder.finish()),
-            Builder::Bytes(mut builder) if self.ty.arrow_type() == DataType::Utf8 => Arc::new(
-                StringArray::try_from_binary(builder.finish()).expect("stored text is UTF-8"),
-            ),
-            Builder::Bytes(mut builder) => Arc::new(builder.finish()),
+    pub fn finish(mut self) -> ArrayRef {
+        let nulls = self.nulls.finish();
+        match self.values {
+            Builder::Bool(values) => Arc::new(BooleanArray::new(values.into(), nulls)),
+            Builder::Int16(values) => {
+                Arc::new(PrimitiveArray::<Int16Type>::new(values.into(), nulls))
+            }
+            Builder::Int32(values) => {
+                Arc::new(PrimitiveArray::<Int32Type>::new(values.into(), nulls))
+            }
+            Builder::Int64(values) => {
+                Arc::new(PrimitiveArray::<Int64Type>::new(values.into(), nulls))
+            }
+            Builder::Float32(values) => {
+                Arc::new(PrimitiveArray::<Float32Type>::new(values.into(), nulls))
+            }
+            Builder::Float64(values) => {
+                Arc::new(PrimitiveArray::<Float64Type>::new(values.into(), nulls))
+            }
+            Builder::Bytes(offsets, bytes) => {
+                let (offsets, bytes) = (OffsetBuffer::new(offsets.into()), Buffer::from_vec(bytes));
+                match self.ty.arrow_type() {
+                    DataType::Utf8 => Arc::new(StringArray::new(offsets, bytes, nulls)),
+                    _ => Arc::new(BinaryArray::new(offsets, bytes, nulls)),
+                }
+            }
         }
     }
 }
