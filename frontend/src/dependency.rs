@@ -9,9 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use crescando_storage::{Error, Result, SqlState};
-use crescando_table::{
-    Catalog, ColumnDefault, Contents, Definition, Edit, Object, Oid, Owner, Table,
-};
+use crescando_table::{Catalog, ColumnDefault, Definition, Edit, Object, Oid, Owner, Table};
 
 use crate::Namespace;
 
@@ -206,7 +204,7 @@ impl<'a> Removal<'a> {
                 definition: Definition::Table(Arc::new(table)),
                 ..Object::clone(self.catalog.object(oid)?)
             };
-            Some(Edit::Put(Arc::new(object), Contents::Keep))
+            Some(Edit::put(object))
         }));
         edits
     }

@@ -42,7 +42,7 @@ pub use relation::{
     AggregateCall, AggregateKind, Columns, Cte, Frame, FrameBound, FrameUnit, JoinKind, Locking,
     Query, Relation, RowLock, Scan, SetOperator, WindowCall, WindowFunction,
 };
-pub use scalar::{Extension, Row, Scalar, Subquery, SubqueryKind, contains, type_of};
+pub use scalar::{Extension, Row, Scalar, Subquery, SubqueryKind, contains, has_subquery, type_of};
 pub use sequence::{SequenceOptions, check_within};
 pub use session::{
     Discard, IsolationLevel, SessionStatement, SetForm, TransactionMode, TransactionStatement,

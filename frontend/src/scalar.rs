@@ -163,12 +163,16 @@ pub fn contains(scalar: &Scalar, test: &impl Fn(&Scalar) -> bool) -> bool {
     test(scalar) || scalar.children().any(|child| contains(child, test))
 }
 
+pub fn has_subquery(scalar: &Scalar) -> bool {
+    contains(scalar, &|part| matches!(part, Expr::Extension(Extension::Subquery(_), _)))
+}
+
 /// The type of an expression, without modifier. `None` means that it can only be NULL.
 pub fn type_of(scalar: &Scalar, columns: &Columns) -> Option<Type> {
     let of = |scalar: &Scalar| type_of(scalar, columns);
     let ty = match scalar {
         Expr::Column(column) => columns.ty(*column),
-        Expr::Literal(value) => value_type(value)?,
+        Expr::Literal(value) => value.ty()?,
         Expr::Unary(UnaryOp::Negate | UnaryOp::BitNot, operand) => of(operand)?,
         Expr::Unary(..)
         | Expr::Compare(..)
@@ -209,26 +213,4 @@ pub fn type_of(scalar: &Scalar, columns: &Columns) -> Option<Type> {
         },
     };
     Some(ty.unmodified())
-}
-
-fn value_type(value: &Value) -> Option<Type> {
-    Some(match value {
-        Value::Null => return None,
-        Value::Bool(_) => Type::Bool,
-        Value::Int2(_) => Type::Int2,
-        Value::Int4(_) => Type::Int4,
-        Value::Int8(_) => Type::Int8,
-        Value::Float4(_) => Type::Float4,
-        Value::Float8(_) => Type::Float8,
-        Value::Numeric(_) => Type::Numeric(None),
-        Value::Text(_) => Type::Text,
-        Value::Char(_) => Type::Char(None),
-        Value::Bytea(_) => Type::Bytea,
-        Value::Date(_) => Type::Date,
-        Value::Time(_) => Type::Time(None),
-        Value::Timestamp(_) => Type::Timestamp(None),
-        Value::TimestampTz(_) => Type::TimestampTz(None),
-        Value::Interval(_) => Type::Interval(None),
-        Value::Uuid(_) => Type::Uuid,
-    })
 }

@@ -1,8 +1,8 @@
 //! The start of a connection: encryption, the protocol's version, and who the client is.
 //!
 //! Start-up packets are read to their exact length, never ahead, so that no plain text can be left
-//! in a buffer when a connection turns to encryption. For now requests to encrypt are declined,
-//! and every client is believed.
+//! in a buffer when a connection turns to encryption. Requests to encrypt are declined, and every
+//! client is believed.
 
 use std::time::Duration;
 

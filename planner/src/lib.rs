@@ -5,7 +5,7 @@
 //!
 //! - `direct` takes what `frontend` could lower to a single operation of storage. It runs on the
 //!   caller's task, and costs little more than the operation itself.
-//! - `general` takes all the rest. It plans for DataFusion, which costs about ten times as much as
+//! - `general` takes all the rest. It plans for DataFusion, which costs several times as much as
 //!   a scan, and runs on threads of its own under a memory pool.
 //!
 //! Both give Arrow batches. A write that is not one operation computes its rows here (`write`)

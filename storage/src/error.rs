@@ -1,7 +1,8 @@
 //! The error that a client sees, with PostgreSQL's SQLSTATE.
 //!
-//! An [`Error`] is one that every replica would hit alike, so it fails a statement and nothing
-//! else. A fault of this machine is an `io::Error` or a panic, and stops the node.
+//! An [`Error`] fails a statement, and never the node. One that arises while a command is applied
+//! is one that every replica would hit alike. A fault of this machine is never the outcome of a
+//! command: here it is an `io::Error` or a panic, and the layers above say what the client is told.
 
 use std::fmt;
 use std::ops::Deref;

@@ -3,6 +3,7 @@
 use crescando_storage::{CastContext, Error, Expr, Result, SqlState, Type, Value};
 
 use super::{Binder, Typed, at, fail};
+use crate::functions::{category, is_preferred};
 use crate::{Extension, Scalar};
 
 pub fn can_cast(from: Option<Type>, to: Type, allowed: CastContext) -> bool {
@@ -123,18 +124,6 @@ impl Binder<'_> {
     }
 }
 
-/// The preferred type of a type's category, which stands for the category. Bytea and uuid share
-/// one in PostgreSQL, but neither is cast to the other.
-fn category(ty: Type) -> Type {
-    match ty {
-        Type::Int2 | Type::Int4 | Type::Int8 | Type::Float4 | Type::Numeric(_) => Type::Float8,
-        Type::Varchar(_) | Type::Char(_) => Type::Text,
-        Type::Date | Type::Time(_) | Type::Timestamp(_) => Type::TimestampTz(None),
-        Type::Uuid => Type::Bytea,
-        _ => ty.unmodified(),
-    }
-}
-
 /// The type to which all of these are cast implicitly. It has a modifier only if all have that one.
 pub fn common_type(
     types: impl Iterator<Item = Option<Type>> + Clone,
@@ -153,7 +142,7 @@ pub fn common_type(
                 format!("{construct} types {common} and {ty} cannot be matched"),
             );
         }
-        if common != category(common) && widens(common, ty) && !widens(ty, common) {
+        if !is_preferred(common) && widens(common, ty) && !widens(ty, common) {
             common = ty;
         }
     }

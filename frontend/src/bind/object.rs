@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use crescando_storage::{Error, Result, SqlState};
-use crescando_table::{Contents, Definition, Edit, Object, Oid, View};
+use crescando_table::{Definition, Edit, Object, Oid, View};
 use sqlparser::ast::ObjectName;
 
 use super::names::{parts, with_parts};
@@ -100,13 +100,9 @@ impl ObjectChange {
     }
 }
 
-fn put(object: Object) -> Edit {
-    Edit::Put(Arc::new(object), Contents::Keep)
-}
-
 fn schema(oid: Oid, parent: Oid, name: &str) -> Edit {
     let definition = Definition::Schema { temporary: false };
-    put(Object { oid, parent, name: name.to_owned(), depends_on: Vec::new(), definition })
+    Edit::put(Object { oid, parent, name: name.to_owned(), depends_on: Vec::new(), definition })
 }
 
 fn missing_state(kind: Kind) -> SqlState {
@@ -171,7 +167,7 @@ impl<'a> Binder<'a> {
         self.check_new_name(Kind::Database, Oid::ROOT, name)?;
         let (name, definition) = (name.to_owned(), Definition::Database);
         let database = Object { oid, parent: Oid::ROOT, name, depends_on: Vec::new(), definition };
-        Ok(vec![put(database), schema(public, oid, "public")])
+        Ok(vec![Edit::put(database), schema(public, oid, "public")])
     }
 
     /// An object that is to be changed. If `kind` is that of a relation, it may be any relation.
@@ -226,12 +222,12 @@ impl<'a> Binder<'a> {
                     let message = "current database cannot be renamed";
                     return fail(SqlState::FEATURE_NOT_SUPPORTED, message);
                 }
-                put(Object { name: name.clone(), ..Object::clone(object) })
+                Edit::put(Object { name: name.clone(), ..Object::clone(object) })
             }
             (Action::RenameColumn { from, to }, Definition::View(view)) => {
                 let mut view = View::clone(view);
                 rename_column(&mut view.columns, &object.name, from, to)?;
-                put(Object {
+                Edit::put(Object {
                     definition: Definition::View(Arc::new(view)),
                     ..Object::clone(object)
                 })

@@ -8,15 +8,14 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crescando_storage::{CastContext, ColumnId, Error, Expr, Result, SqlState, Type, Value, Zone};
+use crescando_storage::{ColumnId, Error, Expr, Result, SqlState, Type, Value, Zone};
 use crescando_table::{
     Column, ColumnDefault, Object, Oid, SeenColumn, SeenRelation, Source, Table,
 };
 use sqlparser::ast;
 
-use super::coerce::{can_cast, type_name};
+use super::Binder;
 use super::scope::{Clause, Level, Listed, Range, RangeColumns};
-use super::{Binder, at};
 use crate::parse::{self, Stored};
 use crate::{Columns, Scalar, SystemView, quote_name};
 
@@ -199,18 +198,7 @@ impl<'a> Binder<'a> {
     fn default_expression(&mut self, expr: &'a ast::Expr, column: &Column) -> Result<Scalar> {
         let level = Level { clause: DEFAULT_CLAUSE, ..Level::default() };
         let value = self.in_level(level, |binder| binder.expression(expr))?;
-        if !can_cast(value.ty, column.ty, CastContext::Assignment) {
-            let message = format!(
-                "column \"{}\" is of type {} but default expression is of type {}",
-                column.name,
-                column.ty.unmodified(),
-                type_name(value.ty)
-            );
-            let error = Error::new(SqlState::DATATYPE_MISMATCH, message)
-                .with_hint("You will need to rewrite or cast the expression.");
-            return Err(at(error, value.span));
-        }
-        self.convert(value, column.ty, false)
+        self.assign_as("default expression", value, column)
     }
 
     /// The table need not be in the catalog, but must have its name.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crescando_storage::{ColumnId, Error, Result, SqlState};
-use crescando_table::{Column, Contents, Definition, Edit, Object, Oid, View};
+use crescando_table::{Column, Definition, Edit, Object, Oid, View};
 use foldhash::HashSet;
 
 use super::{Binder, fail};
@@ -92,7 +92,7 @@ impl Binder<'_> {
         depends_on.retain(|needed| *needed != oid);
         let definition = Definition::View(Arc::new(View { query, columns }));
         let object = Object { oid, parent, name: new.name, depends_on, definition };
-        edits.push(Edit::Put(Arc::new(object), Contents::Keep));
+        edits.push(Edit::put(object));
         Ok(edits)
     }
 }

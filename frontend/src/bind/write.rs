@@ -123,10 +123,20 @@ impl<'a> Binder<'a> {
     }
 
     pub(super) fn assign(&mut self, value: Typed, column: &Column) -> Result<Scalar> {
+        self.assign_as("expression", value, column)
+    }
+
+    /// Casts a value to a column's type. An error calls the value `what`.
+    pub(super) fn assign_as(
+        &mut self,
+        what: &str,
+        value: Typed,
+        column: &Column,
+    ) -> Result<Scalar> {
         let Column { name, ty, .. } = column;
         if !can_cast(value.ty, *ty, CastContext::Assignment) {
             let message = format!(
-                "column \"{name}\" is of type {} but expression is of type {}",
+                "column \"{name}\" is of type {} but {what} is of type {}",
                 ty.unmodified(),
                 type_name(value.ty)
             );

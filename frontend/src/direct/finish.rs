@@ -3,9 +3,9 @@
 use arrow_array::{ArrayRef, RecordBatch};
 use crescando_storage::{ArrayBuilder, ArrayReader, ColumnId, Expr, Result, Type, record_batch};
 
-use super::{Definitions, has_subquery};
+use super::Definitions;
 use crate::functions::Context;
-use crate::{Bindings, Columns, Row, Scalar, fold};
+use crate::{Bindings, Columns, Row, Scalar, fold, has_subquery};
 
 /// Turns the batches of a read into those of the statement's result.
 #[derive(Debug)]

@@ -134,10 +134,6 @@ fn is_storable(scalar: &Scalar) -> bool {
     }
 }
 
-fn has_subquery(scalar: &Scalar) -> bool {
-    contains(scalar, &|part| matches!(part, Expr::Extension(Extension::Subquery(_), _)))
-}
-
 /// Folds an expression that [`is_storable`], and gives its columns the numbers they are `stored` by.
 fn store(
     scalar: &Scalar,

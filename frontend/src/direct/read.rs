@@ -3,11 +3,11 @@
 use crescando_storage::{Aggregate, ColumnId, Output, ROW_ID, ROW_VERSION, Read, Result, SortKey};
 
 use super::finish::Projection;
-use super::{Definitions, Finish, Operation, Shape, Source, has_subquery};
+use super::{Definitions, Finish, Operation, Shape, Source};
 use crate::limits::MAX_DIRECT_SORTED_ROWS;
 use crate::{
     AggregateCall, AggregateKind, Bindings, Columns, Query, Relation, RowCountClause, RowLock,
-    Scalar, row_count,
+    Scalar, has_subquery, row_count,
 };
 
 #[derive(Debug)]

@@ -6,8 +6,8 @@ use crescando_storage::{Change, Check, ColumnId, Expr, Result, Type, UnaryOp};
 use crescando_table::Table;
 
 use super::finish::Projection;
-use super::{Definitions, Finish, Operation, Shape, Source, has_subquery, is_storable, store};
-use crate::{Bindings, Columns, Constraints, Relation, Scalar, Write, WriteKind};
+use super::{Definitions, Finish, Operation, Shape, Source, is_storable, store};
+use crate::{Bindings, Columns, Constraints, Relation, Scalar, Write, WriteKind, has_subquery};
 
 /// `INSERT ... VALUES`. The rows are computed by the client's node, so they may call any function.
 #[derive(Debug)]

@@ -2,8 +2,8 @@
 
 use crescando_storage::Type::{self, Bool, Float8, Int4, Text};
 use crescando_storage::calendar::{
-    self, Date, MICROS_PER_DAY, MICROS_PER_HOUR, MICROS_PER_MINUTE, MICROS_PER_SECOND,
-    UNIX_EPOCH_DAYS, checked_timestamp, is_finite_timestamp, out_of_range,
+    self, DAYS_PER_MONTH, Date, MICROS_PER_DAY, MICROS_PER_HOUR, MICROS_PER_MINUTE,
+    MICROS_PER_SECOND, UNIX_EPOCH_DAYS, checked_timestamp, is_finite_timestamp, out_of_range,
 };
 use crescando_storage::{Error, Interval, Result, SqlState, Value, Zone};
 
@@ -12,8 +12,6 @@ use super::definition::{
 };
 use super::invalid_parameter;
 use super::wall_clock::{Field, WallClock, unfit_unit, unknown_unit};
-
-const DAYS_PER_MONTH: i64 = 30;
 
 pub(super) static FUNCTIONS: &[Definition] = &[
     function("date_trunc", &[Text, TIMESTAMP], TIMESTAMP, |c| {
@@ -109,12 +107,12 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     }),
     function("justify_days", &[INTERVAL], INTERVAL, |c| {
         let Interval { months, days, micros } = c.interval(0);
-        let (months, days) = carry(months.into(), days.into(), DAYS_PER_MONTH);
+        let (months, days) = carry(months.into(), days.into(), DAYS_PER_MONTH.into());
         interval(months, days, micros.into())
     }),
     function("justify_interval", &[INTERVAL], INTERVAL, |c| {
         let (days, micros) = carry(0, c.interval(0).span(), MICROS_PER_DAY);
-        let (months, days) = carry(0, days, DAYS_PER_MONTH);
+        let (months, days) = carry(0, days, DAYS_PER_MONTH.into());
         interval(months, days, micros)
     }),
 ];

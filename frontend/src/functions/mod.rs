@@ -54,6 +54,7 @@ use foldhash::HashMap;
 pub use aggregate::{Aggregate, AggregateState, is_aggregate, resolve_aggregate};
 use definition::Definition;
 pub use overload::{Mismatch, best_match, best_operator_match};
+pub(crate) use overload::{category, is_preferred};
 pub use sequence::Sequences;
 pub use session::clock;
 

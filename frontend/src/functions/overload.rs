@@ -91,7 +91,7 @@ pub fn best_operator_match<S: AsRef<[Type]>>(
 type Candidate<'a> = (usize, &'a [Type]);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Category {
+pub(crate) enum Category {
     Boolean,
     Number,
     String,
@@ -100,7 +100,7 @@ enum Category {
     Other,
 }
 
-fn category(ty: Type) -> Category {
+pub(crate) fn category(ty: Type) -> Category {
     match ty {
         Type::Bool => Category::Boolean,
         Type::Int2 | Type::Int4 | Type::Int8 | Type::Float4 | Type::Float8 | Type::Numeric(_) => {
@@ -115,7 +115,8 @@ fn category(ty: Type) -> Category {
     }
 }
 
-fn is_preferred(ty: Type) -> bool {
+/// Whether the other types of its category give way to it.
+pub(crate) fn is_preferred(ty: Type) -> bool {
     matches!(ty, Type::Bool | Type::Float8 | Type::Text | Type::TimestampTz(_) | Type::Interval(_))
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crescando_storage::{Error, Result, SqlState};
-use crescando_table::{Catalog, Contents, Definition, Edit, Object, Oid};
+use crescando_table::{Catalog, Definition, Edit, Object, Oid};
 
 use super::{Namespace, Schema, TEMPORARY, no_schema};
 
@@ -86,7 +86,7 @@ impl NewRelation {
                 depends_on: Vec::new(),
                 definition: Definition::Schema { temporary: true },
             };
-            edits.push(Edit::Put(Arc::new(schema), Contents::Keep));
+            edits.push(Edit::put(schema));
             fresh
         })
     }

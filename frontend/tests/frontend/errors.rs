@@ -1,3 +1,5 @@
+//! Errors name their place in the text, and no garbled statement causes a panic.
+
 use crescando_frontend::functions::Context;
 use crescando_frontend::{Bindings, bind, lower, parse};
 use crescando_storage::{SqlState, Zone};

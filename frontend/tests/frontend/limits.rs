@@ -1,3 +1,5 @@
+//! Statements at and beyond each limit.
+
 use crescando_frontend::functions::Context;
 use crescando_frontend::limits::{MAX_DEPTH, MAX_TABLE_COLUMNS, MAX_TARGETS, MAX_TOKENS};
 use crescando_frontend::{Bindings, Namespace, bind, lower, parse};

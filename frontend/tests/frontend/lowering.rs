@@ -1,3 +1,5 @@
+//! The operations that direct statements become.
+
 use crescando_frontend::functions::Context;
 use crescando_frontend::{Bindings, Operation, lower};
 use crescando_storage::{

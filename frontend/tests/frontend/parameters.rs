@@ -1,3 +1,5 @@
+//! The types that are inferred for parameters.
+
 use crescando_frontend::{Namespace, bind, parse};
 use crescando_storage::{Type, Zone};
 

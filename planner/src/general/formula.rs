@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use arrow_array::ArrayRef;
 use arrow_schema::DataType;
-use crescando_frontend::Scalar;
+use crescando_frontend::{Scalar, has_subquery};
 use crescando_storage::{
     self as storage, ArrayReader, ColumnId, CompareOp, Error, Result, Type, Value,
 };
@@ -123,7 +123,7 @@ impl Translator<'_> {
     /// A filter under the scan's rule: a row that any conjunct rejects raises no error in another.
     /// DataFusion's own `AND` would evaluate both sides of `x <> 0 AND 1 / x > 1` for every row.
     pub fn fused_filter(&self, mut conjuncts: Vec<Scalar>) -> Expr {
-        conjuncts.sort_by_cached_key(walk::has_subquery);
+        conjuncts.sort_by_cached_key(has_subquery);
         self.call(storage::Expr::And(conjuncts), Type::Bool, true)
     }
 

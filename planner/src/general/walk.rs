@@ -37,10 +37,6 @@ pub fn conjuncts(scalar: Scalar, into: &mut Vec<Scalar>) {
     }
 }
 
-pub fn has_subquery(scalar: &Scalar) -> bool {
-    contains(scalar, &|part| matches!(part, Expr::Extension(Extension::Subquery(_), _)))
-}
-
 /// Whether two evaluations for one row may differ. A subquery without outer columns runs only once.
 pub fn is_volatile(scalar: &Scalar) -> bool {
     contains(scalar, &|part| match part {

@@ -56,10 +56,6 @@ pub struct Framing {
     pub is_last: bool,
 }
 
-impl Framing {
-    pub const ALONE: Self = Self { is_one_of_several: false, is_last: true };
-}
-
 /// A prepared statement's parameters, ready for [`Session::execute`].
 pub struct Binding(Readiness);
 

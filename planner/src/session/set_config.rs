@@ -4,7 +4,7 @@
 //! session itself runs a `SELECT` that is nothing but such calls, and any other call is refused.
 
 use crescando_frontend::functions::Function;
-use crescando_frontend::{Extension, Query, Relation, Scalar, SetForm, Statement, contains};
+use crescando_frontend::{Extension, Query, Relation, Scalar, SetForm, Statement, has_subquery};
 use crescando_storage::{Error, Expr, Result, SqlState, Value};
 
 use super::Session;
@@ -21,10 +21,9 @@ pub(super) fn calls(statement: &Statement) -> Option<Vec<&[Scalar]>> {
     if !matches!(**input, Relation::Unit) || !columns.iter().map(|(id, _)| id).eq(wanted) {
         return None;
     }
-    let is_subquery = |part: &Scalar| matches!(part, Expr::Extension(Extension::Subquery(_), _));
     let calls = columns.iter().map(|(_, scalar)| match scalar {
         Expr::Extension(Extension::Call { function, .. }, arguments)
-            if *function == Function::SET_CONFIG && !contains(scalar, &is_subquery) =>
+            if *function == Function::SET_CONFIG && !has_subquery(scalar) =>
         {
             Some(&arguments[..])
         }

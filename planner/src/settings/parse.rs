@@ -1,10 +1,8 @@
 //! Reads the values of settings, and says why one is refused.
 
 use crescando_frontend::IsolationLevel;
+use crescando_frontend::limits::MAX_NAME_BYTES;
 use crescando_storage::{Error, Result, SqlState, Type, Value, Zone};
-
-/// PostgreSQL's limit for a name, to which it cuts `application_name`.
-const MAX_NAME_BYTES: usize = 63;
 
 /// The units of a time, largest first, in milliseconds.
 const UNITS: [(&str, f64); 6] =

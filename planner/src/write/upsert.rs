@@ -18,8 +18,8 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use crescando_frontend::{Conflict, Extension, Row, Scalar, Write, WriteKind, contains, fold};
-use crescando_storage::{Change, Error, Expr, Result, RowVersion, Rows, SqlState, Value};
+use crescando_frontend::{Conflict, Row, Scalar, Write, WriteKind, fold, has_subquery};
+use crescando_storage::{Change, Error, Result, RowVersion, Rows, SqlState, Value};
 use crescando_table::Statement;
 
 use super::decision::{Fate, Policy, twice};
@@ -66,12 +66,10 @@ impl<'a> Upsert<'a> {
         write: &Write,
         conflict: &Conflict,
     ) -> Result<Self> {
-        let (mut conflict, mut has_subquery) = (conflict.clone(), false);
+        let (mut conflict, mut needs_executor) = (conflict.clone(), false);
         for scalar in conflict.scalars_mut() {
             *scalar = fold(scalar, &invocation.bindings())?;
-            has_subquery |= contains(scalar, &|part| {
-                matches!(part, Expr::Extension(Extension::Subquery(_), _))
-            });
+            needs_executor |= has_subquery(scalar);
         }
         let returned = Returned::new(conflict.returning.iter().map(|(_, ty)| *ty).collect());
         let policy = Policy {
@@ -83,7 +81,7 @@ impl<'a> Upsert<'a> {
         Ok(Self {
             invocation,
             policy: Arc::new(policy),
-            running: has_subquery.then(|| planner.executor.start(invocation.clone())),
+            running: needs_executor.then(|| planner.executor.start(invocation.clone())),
             gathered: Vec::new(),
             gathered_bytes: 0,
             affected: HashSet::new(),

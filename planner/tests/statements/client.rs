@@ -6,6 +6,9 @@ use crescando_planner::{Framing, Options, Planner, Response, Session, parse};
 use crescando_storage::{EngineOptions, Error, Result, Type, Value, Zone};
 use crescando_table::Database;
 
+/// A statement that is sent by itself.
+pub const ALONE: Framing = Framing { is_one_of_several: false, is_last: true };
+
 pub async fn planner(options: Options) -> Planner {
     let engine = EngineOptions {
         scan_threads: 2,
@@ -45,7 +48,7 @@ impl Client {
 
     /// The caller must [`Self::end`] the statement.
     pub async fn start(&mut self, sql: &str) -> Result<Response> {
-        self.0.run(&parse(sql)?[0], Framing::ALONE, pending::<Error>()).await
+        self.0.run(&parse(sql)?[0], ALONE, pending::<Error>()).await
     }
 
     /// Tells the session how its statement has ended, which outside a block ends the transaction.

@@ -2,10 +2,10 @@
 
 use std::future::pending;
 
-use crescando_planner::{Framing, Options, Prepared, parse};
+use crescando_planner::{Options, Prepared, parse};
 use crescando_storage::{Error, Result, Type, Value};
 
-use crate::client::{Answer, Client, planner};
+use crate::client::{ALONE, Answer, Client, planner};
 
 fn startup(parameters: &[(&str, &str)]) -> Vec<(String, String)> {
     parameters.iter().map(|&(name, value)| (name.into(), value.into())).collect()
@@ -19,7 +19,7 @@ async fn prepare(client: &mut Client, sql: &str) -> Prepared {
 async fn execute(client: &mut Client, prepared: &Prepared, parameter: i32) -> Result<Answer> {
     let result = async {
         let binding = client.0.bind(prepared, vec![Value::Int4(parameter)]).await?;
-        let response = client.0.execute(prepared, binding, Framing::ALONE, pending::<Error>());
+        let response = client.0.execute(prepared, binding, ALONE, pending::<Error>());
         Answer::read(response.await?).await
     };
     let result = result.await;

@@ -14,8 +14,6 @@ const NUMERIC_SUFFIX_BYTES: usize = 2;
 /// An interval's key is its length in microseconds. Its months and days follow.
 const INTERVAL_KEY_BYTES: usize = 16;
 
-const MICROS_PER_DAY: i128 = 86_400_000_000;
-
 /// The stored form of negative zero, just below that of zero.
 const NEGATIVE_ZERO: i64 = -1;
 
@@ -148,21 +146,10 @@ impl Value {
 
     /// The widest type whose stored forms compare with this value's.
     pub(crate) fn stored_type(&self) -> Option<Type> {
-        Some(match self {
-            Value::Null => return None,
-            Value::Bool(_) => Type::Bool,
-            Value::Int2(_) | Value::Int4(_) | Value::Int8(_) => Type::Int8,
-            Value::Float4(_) | Value::Float8(_) => Type::Float8,
-            Value::Numeric(_) => Type::Numeric(None),
-            Value::Text(_) => Type::Text,
-            Value::Char(_) => Type::Char(None),
-            Value::Bytea(_) => Type::Bytea,
-            Value::Date(_) => Type::Date,
-            Value::Time(_) => Type::Time(None),
-            Value::Timestamp(_) => Type::Timestamp(None),
-            Value::TimestampTz(_) => Type::TimestampTz(None),
-            Value::Interval(_) => Type::Interval(None),
-            Value::Uuid(_) => Type::Uuid,
+        Some(match self.ty()? {
+            Type::Int2 | Type::Int4 => Type::Int8,
+            Type::Float4 => Type::Float8,
+            ty => ty,
         })
     }
 
@@ -263,12 +250,8 @@ pub(super) fn float_from_stored(stored: i64) -> f64 {
     f64::from_bits(mirror(stored) as u64)
 }
 
-fn whole_days_in_micros(months: i32, days: i32) -> i128 {
-    (i128::from(months) * 30 + i128::from(days)) * MICROS_PER_DAY
-}
-
 fn interval_to_stored(interval: Interval) -> [u8; 24] {
-    let length = whole_days_in_micros(interval.months, interval.days) + i128::from(interval.micros);
+    let length = interval.span();
     let mut stored = [0; 24];
     stored[..16].copy_from_slice(&(length ^ i128::MIN).to_be_bytes());
     stored[16..20].copy_from_slice(&interval.months.to_be_bytes());
@@ -280,5 +263,6 @@ fn interval_from_stored(stored: &[u8]) -> Interval {
     let length = i128::from_be_bytes(field(stored, 0)) ^ i128::MIN;
     let (months, days) =
         (i32::from_be_bytes(field(stored, 16)), i32::from_be_bytes(field(stored, 20)));
-    Interval { months, days, micros: (length - whole_days_in_micros(months, days)) as i64 }
+    let whole_days = Interval { months, days, micros: 0 };
+    Interval { micros: (length - whole_days.span()) as i64, ..whole_days }
 }

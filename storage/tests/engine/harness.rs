@@ -211,6 +211,11 @@ impl History {
         ]
     }
 
+    /// Checks the newest rows as each of [`Self::readers`] sees them.
+    pub fn check_all_readers(&self, engine: &Engine) {
+        self.readers().into_iter().for_each(|author| self.check_rows(&engine.snapshot(), author));
+    }
+
     /// Checks that a snapshot holds the model's rows, as seen by `author`.
     pub fn check_rows(&self, snapshot: &Snapshot, author: Option<Author>) {
         let read = every_column();

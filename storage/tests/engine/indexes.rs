@@ -97,10 +97,7 @@ fn unique_keys_are_decided_as_in_the_model_however_writes_are_batched() {
         for (batch_size, chunk_rows) in [(1, 16), (1_000, 128)] {
             let engine = Engine::new(options(2, chunk_rows));
             history.apply(&engine, batch_size);
-            history
-                .readers()
-                .into_iter()
-                .for_each(|author| history.check_rows(&engine.snapshot(), author));
+            history.check_all_readers(&engine);
         }
     }
 }

@@ -58,10 +58,7 @@ fn a_batch_of_writes_equals_the_same_writes_one_by_one() {
         ] {
             let engine = Engine::new(EngineOptions { strategy, ..options(2, chunk_rows) });
             history.apply(&engine, batch_size);
-            history
-                .readers()
-                .into_iter()
-                .for_each(|author| history.check_rows(&engine.snapshot(), author));
+            history.check_all_readers(&engine);
         }
     }
 }
@@ -77,10 +74,7 @@ fn snapshots_stay_whole_while_writes_and_compaction_go_on() {
             history.extend(5);
             history.apply(&engine, 3);
             held.push(engine.snapshot());
-            history
-                .readers()
-                .into_iter()
-                .for_each(|author| history.check_rows(&engine.snapshot(), author));
+            history.check_all_readers(&engine);
             if held.len() > 4 {
                 let old = held.remove(history.random.below(3));
                 history.check_rows(&old, None);
@@ -184,10 +178,7 @@ fn a_checkpoint_is_an_exact_cut_with_its_open_transactions() {
             assert_eq!(engine.snapshot().position(), position);
             history.check_rows(&engine.snapshot(), None);
             history.apply(&engine, 100);
-            history
-                .readers()
-                .into_iter()
-                .for_each(|author| history.check_rows(&engine.snapshot(), author));
+            history.check_all_readers(&engine);
         }
     }
 }

@@ -37,6 +37,11 @@ pub enum Contents {
 }
 
 impl Edit {
+    /// Puts an object, and keeps its contents if it has any.
+    pub fn put(object: Object) -> Self {
+        Edit::Put(Arc::new(object), Contents::Keep)
+    }
+
     pub fn oid(&self) -> Oid {
         match self {
             Edit::Put(object, _) => object.oid,

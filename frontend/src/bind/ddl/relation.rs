@@ -31,10 +31,6 @@ pub fn skipped(name: &ObjectName) -> Result<Error> {
     Ok(Missing::Relation(last.unwrap_or_default()).notice("relation"))
 }
 
-fn put(object: Object) -> Edit {
-    Edit::Put(Arc::new(object), Contents::Keep)
-}
-
 pub fn with_column_renamed(object: &Object, from: &str, to: &str) -> Result<Edit> {
     let mut renamed = object.clone();
     let columns = match &mut renamed.definition {
@@ -49,7 +45,7 @@ pub fn with_column_renamed(object: &Object, from: &str, to: &str) -> Result<Edit
         }
     };
     rename_column(columns, &object.name, from, to)?;
-    Ok(put(renamed))
+    Ok(Edit::put(renamed))
 }
 
 impl Binder<'_> {
@@ -58,7 +54,7 @@ impl Binder<'_> {
         if self.catalog.child(object.parent, name).is_some() {
             return Err(relation_exists(name));
         }
-        Ok(put(Object { name: name.to_owned(), ..object.clone() }))
+        Ok(Edit::put(Object { name: name.to_owned(), ..object.clone() }))
     }
 
     /// A table takes its indexes and its columns' sequences along.
@@ -97,7 +93,7 @@ impl Binder<'_> {
                 let message = format!("relation \"{name}\" already exists in schema \"{schema}\"");
                 return fail(SqlState::DUPLICATE_TABLE, message);
             }
-            Ok(put(Object { parent, ..part.clone() }))
+            Ok(Edit::put(Object { parent, ..part.clone() }))
         };
         std::iter::once(object).chain(parts).map(moved).collect()
     }

@@ -11,7 +11,7 @@ use super::draft::Draft;
 use crate::bind::coerce::can_cast;
 use crate::bind::scope::{Clause, Level, Range, RangeColumns};
 use crate::bind::{Typed, fail, types};
-use crate::{Extension, Scalar, SequenceOptions, contains, quote_name};
+use crate::{Scalar, SequenceOptions, has_subquery, quote_name};
 
 impl<'a> Draft<'a, '_> {
     pub fn change_type(
@@ -65,9 +65,7 @@ impl<'a> Draft<'a, '_> {
         let level =
             Level { ranges, clause: Clause::Plain("transform expressions"), ..Level::default() };
         let value = self.binder.in_level(level, |binder| binder.expression(using))?;
-        let is_subquery =
-            |part: &Scalar| matches!(part, Scalar::Extension(Extension::Subquery(_), _));
-        if contains(&value.scalar, &is_subquery) {
+        if has_subquery(&value.scalar) {
             let message = "cannot use subquery in transform expression";
             return fail(SqlState::FEATURE_NOT_SUPPORTED, message);
         }

@@ -7,6 +7,9 @@ pub const MICROS_PER_MINUTE: i64 = 60 * MICROS_PER_SECOND;
 pub const MICROS_PER_HOUR: i64 = 60 * MICROS_PER_MINUTE;
 pub const MICROS_PER_DAY: i64 = 24 * MICROS_PER_HOUR;
 
+/// A month counts as this many days wherever the two must be compared or converted.
+pub const DAYS_PER_MONTH: i32 = 30;
+
 /// The calendar repeats every 400 years, weekdays included.
 pub(super) const DAYS_PER_CYCLE: i64 = 146_097;
 

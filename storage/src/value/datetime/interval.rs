@@ -2,12 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::calendar::{MICROS_PER_DAY, is_finite_timestamp, out_of_range};
+use super::calendar::{DAYS_PER_MONTH, MICROS_PER_DAY, is_finite_timestamp, out_of_range};
 use crate::value::integer::division_by_zero;
 use crate::{Error, Result, SqlState};
-
-/// A month counts as this many days wherever the two must be compared or converted.
-pub(super) const DAYS_PER_MONTH: i32 = 30;
 
 /// Months, days and time are kept apart, as neither a month nor a day has a fixed length.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]

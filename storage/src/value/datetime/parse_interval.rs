@@ -1,7 +1,8 @@
 //! Input of intervals: `1 day 2 hours ago`, SQL's `1-2 3 4:05:06`, and ISO 8601's `P1Y2M3DT4H`.
 
-use super::calendar::{MICROS_PER_DAY, MICROS_PER_HOUR, MICROS_PER_MINUTE, MICROS_PER_SECOND};
-use super::interval::DAYS_PER_MONTH;
+use super::calendar::{
+    DAYS_PER_MONTH, MICROS_PER_DAY, MICROS_PER_HOUR, MICROS_PER_MINUTE, MICROS_PER_SECOND,
+};
 use super::tokens::{self, Fault, Parsed, Token, integer, split_fraction};
 use crate::{Interval, Result};
 
