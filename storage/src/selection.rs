@@ -100,8 +100,15 @@ impl Selection {
     }
 
     pub fn union(&mut self, other: &Selection) {
-        self.blocks.extend_from_slice(&other.blocks);
-        self.normalize();
+        if let [only] = other.blocks[..] {
+            match self.blocks.binary_search_by_key(&only.index, |own| own.index) {
+                Ok(place) => self.blocks[place].mask |= only.mask,
+                Err(place) => self.blocks.insert(place, only),
+            }
+        } else {
+            self.blocks.extend_from_slice(&other.blocks);
+            self.normalize();
+        }
     }
 
     /// From blocks in any order, which may overlap or be empty.
@@ -127,6 +134,16 @@ impl Selection {
         other: &Selection,
         mut visit: impl FnMut(usize, &mut u64, u64),
     ) {
+        if self.blocks.len() < other.blocks.len() {
+            for (place, own) in self.blocks.iter_mut().enumerate() {
+                if let Ok(found) =
+                    other.blocks.binary_search_by_key(&own.index, |block| block.index)
+                {
+                    visit(place, &mut own.mask, other.blocks[found].mask);
+                }
+            }
+            return;
+        }
         for block in &other.blocks {
             if let Ok(place) = self.blocks.binary_search_by_key(&block.index, |own| own.index) {
                 visit(place, &mut self.blocks[place].mask, block.mask);

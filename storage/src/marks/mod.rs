@@ -9,10 +9,13 @@
 //! A provisional end is also the lock on its row. `SELECT ... FOR UPDATE` leaves an event that is
 //! nothing but a lock, and that goes when its transaction ends.
 
+mod provisional;
+
 use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
+use self::provisional::Provisional;
 use crate::selection::{BLOCK_ROWS, Block, Selection};
 use crate::{Author, Position, TransactionId};
 
@@ -24,14 +27,8 @@ pub(crate) struct View {
 }
 
 impl View {
-    fn is_by(self, other: Author) -> bool {
-        self.author.is_some_and(|own| own.transaction == other.transaction)
-    }
-
-    fn sees(self, writer: Author) -> bool {
-        self.author.is_some_and(|own| {
-            own.transaction == writer.transaction && writer.statement < own.statement
-        })
+    fn is_by(self, transaction: TransactionId) -> bool {
+        self.author.is_some_and(|own| own.transaction == transaction)
     }
 }
 
@@ -57,13 +54,21 @@ struct Event {
     rows: Selection,
 }
 
+impl Event {
+    fn ended_rows(&self) -> usize {
+        if self.edge == Edge::End { self.rows.len() } else { 0 }
+    }
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Marks {
     /// A bit for each row whose end is committed or whose begin was aborted. It stops at the last.
     ended: Vec<u64>,
     /// The events not yet settled, oldest first.
     committed: VecDeque<(Position, Event)>,
-    provisional: Vec<(Author, Event)>,
+    /// How many rows those events end.
+    unsettled_ends: usize,
+    provisional: Vec<Provisional>,
 }
 
 impl Marks {
@@ -71,41 +76,39 @@ impl Marks {
     pub fn record(&mut self, writer: View, edge: Edge, rows: Selection) {
         let event = Event { edge, rows };
         match writer.author {
-            Some(author) => self.provisional.push((author, event)),
+            Some(author) => self.provisional_of(author.transaction).record(author.statement, event),
             None => self.record_committed(writer.position, event),
         }
     }
 
     pub fn commit(&mut self, transaction: TransactionId, position: Position) {
-        for (_, event) in self.take_provisional(transaction, 0) {
+        for event in
+            self.take_provisional(transaction).into_iter().flat_map(Provisional::into_changes)
+        {
             self.record_committed(position, event);
         }
     }
 
     pub fn abort(&mut self, transaction: TransactionId, from_statement: u32) {
-        for (_, event) in self.take_provisional(transaction, from_statement) {
+        let Some(mut own) = self.take_provisional(transaction) else { return };
+        for event in own.undo(from_statement) {
             if event.edge == Edge::Begin {
                 self.set_ended(&event.rows);
             }
         }
+        self.provisional.extend((!own.events.is_empty()).then_some(own));
     }
 
     pub fn open_transactions(&self) -> impl Iterator<Item = TransactionId> {
-        self.provisional.iter().map(|(author, _)| author.transaction)
+        self.provisional.iter().map(|open| open.transaction)
     }
 
     pub fn keep_visible(&self, view: View, selection: &mut Selection) {
         self.drop_ended(view.position, selection);
-        let committed = self.events_after(view.position).filter(|event| event.edge == Edge::Begin);
-        let hides = |(author, event): &&(Author, Event)| match event.edge {
-            Edge::Begin => !view.sees(*author),
-            Edge::End => view.sees(*author),
-            Edge::Lock | Edge::SharedLock => false,
-        };
-        let provisional = self.provisional.iter().filter(hides);
-        for event in committed.chain(provisional.map(|(_, event)| event)) {
+        for event in self.events_after(view.position).filter(|event| event.edge == Edge::Begin) {
             selection.for_each_shared_block(&event.rows, |_, own, hidden| *own &= !hidden);
         }
+        self.provisional.iter().for_each(|open| open.hide(view, selection));
         selection.drop_empty_blocks();
     }
 
@@ -119,21 +122,20 @@ impl Marks {
         owners: &mut Vec<TransactionId>,
     ) -> Selection {
         let mut held = Vec::new();
-        for (author, event) in &self.provisional {
-            let is_own = writer.is_by(*author);
-            let conflicts = match event.edge {
-                Edge::Begin => false,
-                Edge::End => true,
-                Edge::Lock => !is_own,
-                Edge::SharedLock => !is_own && edge != Edge::SharedLock,
+        for open in &self.provisional {
+            let is_own = writer.is_by(open.transaction);
+            let conflicts: &[Edge] = match edge {
+                _ if is_own => &[Edge::End],
+                Edge::SharedLock => &[Edge::End, Edge::Lock],
+                _ => &[Edge::End, Edge::Lock, Edge::SharedLock],
             };
-            if conflicts {
-                selection.for_each_shared_block(&event.rows, |place, own, marked| {
+            for conflict in conflicts {
+                selection.for_each_shared_block(open.rows(*conflict), |place, own, marked| {
                     if *own & marked != 0 {
                         held.push((place, *own & marked, is_own));
                         owners.extend(
-                            (!is_own && !owners.contains(&author.transaction))
-                                .then_some(author.transaction),
+                            (!is_own && !owners.contains(&open.transaction))
+                                .then_some(open.transaction),
                         );
                     }
                 });
@@ -153,16 +155,16 @@ impl Marks {
         {
             return Claim::Free;
         }
-        let mut claim = Claim::Taken;
-        for (author, event) in self.provisional.iter().filter(|(_, event)| event.rows.contains(row))
-        {
-            match (event.edge, writer.is_by(*author)) {
-                (Edge::Begin | Edge::End, false) => return Claim::InDoubt(author.transaction),
-                (Edge::End, true) => claim = Claim::Free,
-                _ => {}
+        for open in &self.provisional {
+            let (is_own, has) =
+                (writer.is_by(open.transaction), |edge| open.rows(edge).contains(row));
+            if is_own && has(Edge::End) {
+                return Claim::Free;
+            } else if !is_own && (has(Edge::Begin) || has(Edge::End)) {
+                return Claim::InDoubt(open.transaction);
             }
         }
-        claim
+        Claim::Taken
     }
 
     /// The rows that began or ended by a commit after `position`.
@@ -180,7 +182,8 @@ impl Marks {
     /// Forgets the events up to `horizon`, which no snapshot precedes. Says whether any are left.
     pub fn settle(&mut self, horizon: Position) -> bool {
         let settled = self.committed.partition_point(|(position, _)| *position <= horizon);
-        self.committed.drain(..settled);
+        self.unsettled_ends -=
+            self.committed.drain(..settled).map(|(_, event)| event.ended_rows()).sum::<usize>();
         if self.committed.is_empty() {
             self.committed.shrink_to_fit();
         }
@@ -189,8 +192,7 @@ impl Marks {
 
     /// How many rows no snapshot can see any more.
     pub fn garbage(&self) -> usize {
-        let unsettled = self.committed.iter().filter(|(_, event)| event.edge == Edge::End);
-        self.ended() - unsettled.map(|(_, event)| event.rows.len()).sum::<usize>()
+        self.ended() - self.unsettled_ends
     }
 
     /// All of a chunk's `rows` but the garbage.
@@ -219,9 +221,14 @@ impl Marks {
             merged.committed.extend(
                 marks.committed.into_iter().map(|(position, event)| (position, moved(event))),
             );
-            merged.provisional.extend(
-                marks.provisional.into_iter().map(|(author, event)| (author, moved(event))),
-            );
+            // No row of these is garbage, so all of them move.
+            merged.unsettled_ends += marks.unsettled_ends;
+            for open in marks.provisional {
+                let own = merged.provisional_of(open.transaction);
+                for (statement, event) in open.events {
+                    own.record(statement, moved(event));
+                }
+            }
             first_row += kept.len();
         }
         merged.committed.make_contiguous().sort_by_key(|(position, _)| *position);
@@ -260,18 +267,22 @@ impl Marks {
             Edge::End => self.set_ended(&event.rows),
             Edge::Lock | Edge::SharedLock => return,
         }
+        self.unsettled_ends += event.ended_rows();
         self.committed.push_back((position, event));
     }
 
-    fn take_provisional(
-        &mut self,
-        transaction: TransactionId,
-        from_statement: u32,
-    ) -> Vec<(Author, Event)> {
-        let chosen = |author: &Author| {
-            author.transaction == transaction && author.statement >= from_statement
-        };
-        self.provisional.extract_if(.., |(author, _)| chosen(author)).collect()
+    fn provisional_of(&mut self, transaction: TransactionId) -> &mut Provisional {
+        let place = self.provisional.iter().position(|open| open.transaction == transaction);
+        let place = place.unwrap_or_else(|| {
+            self.provisional.push(Provisional::new(transaction));
+            self.provisional.len() - 1
+        });
+        &mut self.provisional[place]
+    }
+
+    fn take_provisional(&mut self, transaction: TransactionId) -> Option<Provisional> {
+        let place = self.provisional.iter().position(|open| open.transaction == transaction)?;
+        Some(self.provisional.swap_remove(place))
     }
 
     fn set_ended(&mut self, rows: &Selection) {
