@@ -11,6 +11,10 @@ use crate::{ColumnId, Error, Result, Schema, SqlState};
 /// The most bytes in the strings of one row.
 const MAX_ROW_BYTES: usize = 256 << 20;
 
+/// A buffer is full at this many values, of nine bytes each. The chunks of a very wide table thus
+/// begin short, and compaction merges them a column at a time.
+const FULL_BUFFER_CELLS: usize = 8 << 20;
+
 pub(crate) struct Buffer {
     rows: usize,
     string_bytes: usize,
@@ -43,10 +47,13 @@ impl Buffer {
     }
 
     pub fn is_full(&self, max_rows: usize) -> bool {
-        self.rows >= max_rows || self.string_bytes >= FULL_CHUNK_BYTES
+        self.rows >= max_rows
+            || self.rows * self.columns.len() >= FULL_BUFFER_CELLS
+            || self.string_bytes >= FULL_CHUNK_BYTES
     }
 
     pub fn reserve(&mut self, rows: usize) {
+        let rows = rows.min(FULL_BUFFER_CELLS.div_ceil(self.columns.len()));
         for cells in &mut self.columns {
             cells.ints.reserve(rows);
             cells.nulls.reserve(rows);
@@ -162,5 +169,21 @@ impl Cells {
         });
         let indexes: Vec<u16> = indexes.collect();
         Column::encode(&values, &indexes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{MAX_CHUNK_ROWS, Placement, Type};
+
+    #[test]
+    fn a_buffer_of_many_columns_is_full_at_few_rows() {
+        let mut buffer =
+            Buffer::new(&Schema { types: vec![Type::Int4; 1_600], placement: Placement::Random });
+        while !buffer.is_full(MAX_CHUNK_ROWS) {
+            buffer.push_row([0, 0], std::iter::repeat(Datum::Null)).unwrap();
+        }
+        assert_eq!(buffer.len(), 5_237);
     }
 }
