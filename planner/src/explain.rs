@@ -10,7 +10,7 @@ use crescando_storage::{
     Aggregate, Change, Check, ColumnId, Error, Expr, LockStrength, Output, ROW_ID, ROW_VERSION,
     Read, Result, Rule,
 };
-use crescando_table::{Snapshot, Table, WhenLocked};
+use crescando_table::{Isolation, Snapshot, Table, WhenLocked};
 
 use crate::Planner;
 use crate::path::Path;
@@ -65,7 +65,11 @@ fn direct(invocation: &Invocation, operation: &Operation) -> Result<Node> {
     };
     let write = || invocation.plan.write().map(Node::write).ok_or_else(unknown);
     let modify = |filter: &Option<Expr>| {
-        let index = invocation.snapshot.index_for(table, filter.clone())?;
+        // Above `READ COMMITTED`, a write finds its rows by a read.
+        let index = match invocation.statement.isolation() {
+            Isolation::ReadCommitted => invocation.snapshot.index_for_write(table, filter.clone()),
+            _ => invocation.snapshot.index_for(table, filter.clone()),
+        }?;
         Ok::<_, Error>(write()?.with("Index", index).filtered(table, filter))
     };
     Ok(match operation {

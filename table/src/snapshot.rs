@@ -36,7 +36,12 @@ impl Snapshot {
 
     /// The name of the index through which a read with this filter would now find its rows.
     pub fn index_for(&self, table: &Table, filter: Option<Expr>) -> Result<Option<String>> {
-        if self.reader.avoid_indexes { Ok(None) } else { self.rows.index_for(table.id, filter) }
+        if self.reader.avoid_indexes { Ok(None) } else { self.index_for_write(table, filter) }
+    }
+
+    /// The same for a write that carries its filter into the log, where no session's setting counts.
+    pub fn index_for_write(&self, table: &Table, filter: Option<Expr>) -> Result<Option<String>> {
+        self.rows.index_for(table.id, filter)
     }
 
     /// What a table's indexes hold now, those that another transaction is making included.
