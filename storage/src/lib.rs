@@ -42,7 +42,7 @@ pub use error::*;
 pub use expr::*;
 pub use index::{Index, IndexUsage, Uniqueness};
 pub use operation::*;
-pub use output::Batches;
+pub use output::{Batches, Collector};
 pub use ring::*;
 pub use rows::Rows;
 pub use scan::{Kernel, Strategy};

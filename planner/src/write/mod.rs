@@ -12,18 +12,16 @@
 
 mod decision;
 mod keys;
-mod returned;
 mod upsert;
 
 use std::collections::HashSet;
 
 use arrow_array::{ArrayRef, BooleanArray, RecordBatch};
 use crescando_frontend::{Finish, Scalar, Write, WriteKind};
-use crescando_storage::{ArrayReader, Result, Value, record_batch};
+use crescando_storage::{ArrayReader, Collector, Result, Value, record_batch};
 use crescando_table::Table;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use self::returned::Returned;
 use self::upsert::Upsert;
 use crate::Planner;
 use crate::general::Memory;
@@ -56,14 +54,14 @@ pub(crate) async fn values(
     }
     let mut pieces = Pieces::new(statement, &write.table, WriteKind::Insert);
     let types = || write.table.columns.iter().map(|column| column.ty).collect();
-    let mut inserted = returning.map(|finish| (Returned::new(types()), finish));
+    let mut inserted = returning.map(|finish| (Collector::new(types()), finish));
     for row in rows {
         if pieces.is_full() {
             pieces.flush().await?;
         }
         let row = compute(row)?;
         pieces.rows.push_row(&row);
-        inserted.iter_mut().for_each(|(inserted, _)| inserted.push(&row));
+        inserted.iter_mut().for_each(|(inserted, _)| inserted.push_row(&row));
     }
     let mut returned = Vec::new();
     if let Some((inserted, mut finish)) = inserted {

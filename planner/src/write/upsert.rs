@@ -19,12 +19,11 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use crescando_frontend::{Conflict, Row, Scalar, Write, WriteKind, fold, has_subquery};
-use crescando_storage::{Change, Error, Result, RowVersion, Rows, SqlState, Value};
+use crescando_storage::{Change, Collector, Error, Result, RowVersion, Rows, SqlState, Value};
 use crescando_table::Statement;
 
 use super::decision::{Fate, Policy, twice};
 use super::keys::{self, Holders, Key, Proposed};
-use super::returned::Returned;
 use crate::Planner;
 use crate::general::{Memory, Running, row_bytes};
 use crate::lock;
@@ -45,7 +44,7 @@ pub(super) struct Upsert<'a> {
     /// For `DO UPDATE`, the keys of the rows that the statement has written.
     affected: HashSet<Key>,
     written: u64,
-    returned: Returned,
+    returned: Collector,
     memory: Memory,
 }
 
@@ -71,7 +70,7 @@ impl<'a> Upsert<'a> {
             *scalar = fold(scalar, &invocation.bindings())?;
             needs_executor |= has_subquery(scalar);
         }
-        let returned = Returned::new(conflict.returning.iter().map(|(_, ty)| *ty).collect());
+        let returned = Collector::new(conflict.returning.iter().map(|(_, ty)| *ty).collect());
         let policy = Policy {
             table: write.table.clone(),
             conflict,
@@ -270,7 +269,7 @@ impl<'a> Upsert<'a> {
                 self.affected.extend(keys);
             }
             if !returned.is_empty() {
-                self.returned.push(&returned);
+                self.returned.push_row(&returned);
             }
         }
         rest

@@ -132,7 +132,7 @@ fn padding(ty: Type) -> usize {
 }
 
 /// Makes batches of computed rows.
-pub(crate) struct Collector {
+pub struct Collector {
     types: Vec<Type>,
     builders: Vec<ArrayBuilder>,
     rows: usize,

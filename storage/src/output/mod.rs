@@ -11,8 +11,7 @@ mod top;
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-pub use self::batches::Batches;
-pub(crate) use self::batches::Collector;
+pub use self::batches::{Batches, Collector};
 use self::batches::Piece;
 use self::groups::Groups;
 use self::top::Top;
