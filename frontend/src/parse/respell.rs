@@ -1,4 +1,4 @@
-//! Brings `OVERRIDING`, `ON CONFLICT` and locking clauses into the forms that sqlparser reads.
+//! Brings the parts of an `INSERT`, and locking clauses, into the forms that sqlparser reads.
 
 use crescando_storage::{Error, Result};
 use sqlparser::keywords::Keyword;
@@ -16,7 +16,9 @@ pub fn respell(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
         let cursor = || Cursor { tokens: &tokens, index: index + 1 };
         match keyword_of(&token.token) {
             Keyword::FOR => edits.extend(locking_clause(cursor())),
-            Keyword::INSERT => edits.extend(overriding(cursor()).into_iter().flatten()),
+            Keyword::INSERT => edits.extend(
+                overriding(cursor()).into_iter().chain(enclosed_source(cursor())).flatten(),
+            ),
             Keyword::ON => check_conflict_target(cursor())?,
             _ => {}
         }
@@ -24,6 +26,7 @@ pub fn respell(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
     if edits.is_empty() {
         return Ok(tokens);
     }
+    edits.sort_by_key(|(range, _)| range.start);
     let (mut respelled, mut kept) = (Vec::with_capacity(tokens.len()), 0);
     for (range, replacement) in edits {
         // Only in text that is no statement can two overlap.
@@ -69,6 +72,15 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    /// `INTO`, a table, and any alias.
+    fn insert_target(&mut self) -> Option<()> {
+        self.take_words("into").then(|| self.name())??;
+        if self.take_words("as") {
+            self.name()?;
+        }
+        Some(())
+    }
+
     /// One or more names, parted by commas.
     fn names(&mut self) -> Option<Vec<&'a [TokenWithSpan]>> {
         let mut names = vec![self.name()?];
@@ -88,10 +100,7 @@ fn keyword(value: &str, keyword: Keyword) -> Token {
 /// as its `INSERT OR REPLACE` and `INSERT OR IGNORE`, which no client can write.
 fn overriding(mut cursor: Cursor) -> Option<[Edit; 2]> {
     let into = cursor.index;
-    cursor.take_words("into").then(|| cursor.name())??;
-    if cursor.take_words("as") {
-        cursor.name()?;
-    }
+    cursor.insert_target()?;
     if cursor.take(&Token::LParen) {
         cursor.names()?;
         cursor.take(&Token::RParen).then_some(())?;
@@ -106,6 +115,25 @@ fn overriding(mut cursor: Cursor) -> Option<[Edit; 2]> {
     let marker = [word("or"), marker].map(|token| TokenWithSpan::new(token, span));
     let clause = (start..cursor.index, Vec::new());
     (!cursor.take_words("default")).then(|| [(into..into, marker.into()), clause])
+}
+
+/// sqlparser takes `(VALUES ...)` or `(WITH ...)` after the table for a list of columns. Around the
+/// whole source, the parentheses mean nothing.
+fn enclosed_source(mut cursor: Cursor) -> Option<[Edit; 2]> {
+    cursor.insert_target()?;
+    let open = cursor.index;
+    cursor.take(&Token::LParen).then_some(())?;
+    let is_values = cursor.take_words("values") && *cursor.peek(0) == Token::LParen;
+    (is_values || cursor.take_words("with")).then_some(())?;
+    let mut depth = 0;
+    let length = cursor.tokens[open..].iter().position(|token| {
+        depth += isize::from(*token == Token::LParen) - isize::from(*token == Token::RParen);
+        depth == 0
+    })?;
+    cursor.index = open + length + 1;
+    let is_whole = matches!(cursor.peek(0), Token::EOF | Token::SemiColon)
+        || matches!(keyword_of(cursor.peek(0)), Keyword::ON | Keyword::RETURNING);
+    is_whole.then(|| [open, open + length].map(|at| (at..at + 1, Vec::new())))
 }
 
 /// Gives a clause for each table that one names, with the nearest of the two strengths there are.

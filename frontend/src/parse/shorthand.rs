@@ -3,12 +3,15 @@
 use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
-use super::keywords::starts_query;
+use super::keywords::{is_reserved, starts_query};
 use super::lexer::word;
 use super::{keyword_of, unquoted};
 
 /// A token that the lexer never makes, and that means nothing before an expression.
 pub const FILLER: Token = Token::Char(' ');
+
+/// A database, a schema and a table.
+const MAX_NAME_PARTS: usize = 3;
 
 /// The depth must have been checked, since this looks ahead over nested parentheses.
 pub fn expand(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
@@ -20,9 +23,13 @@ pub fn expand(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
         return tokens;
     }
     edits.reverse();
-    let mut expanded = Vec::with_capacity(tokens.len());
+    let mut expanded: Vec<TokenWithSpan> = Vec::with_capacity(tokens.len());
     for (index, token) in tokens.into_iter().enumerate() {
         match edits.pop_if(|(at, _)| *at == index) {
+            // A stored query's text ends where its last token does.
+            Some(_) if token.token == Token::RParen => {
+                expanded.last_mut().into_iter().for_each(|name| name.span.end = token.span.end)
+            }
             Some((_, tokens)) => {
                 expanded.extend(tokens.into_iter().map(|new| TokenWithSpan::new(new, token.span)))
             }
@@ -84,11 +91,8 @@ fn replacement(tokens: &[TokenWithSpan], index: usize, query_start: usize) -> Op
         NoKeyword if is_catalog(token(0)) && is_typed_literal(1) => Some(vec![]),
         NoKeyword if is_typed_literal(0) && is_catalog(token(-1)) => Some(vec![]),
         // No table inherits from another, so `ONLY` changes nothing.
-        ONLY if matches!(keyword(-1), FROM | JOIN | UPDATE | USING | TABLE)
-            || *token(-1) == Token::Comma =>
-        {
-            Some(vec![])
-        }
+        ONLY if precedes_table(token(-1)) => Some(vec![]),
+        NoKeyword if is_inheritance_mark(tokens, index) => Some(vec![]),
         // sqlparser takes `IN ((SELECT 1), 2)` for a subquery, unless the list starts otherwise.
         NoKeyword
             if *token(0) == Token::LParen
@@ -99,6 +103,74 @@ fn replacement(tokens: &[TokenWithSpan], index: usize, query_start: usize) -> Op
         }
         _ => None,
     }
+}
+
+/// Whether a token is the star of `FROM t *`, or a parenthesis of `ONLY (t)`.
+fn is_inheritance_mark(tokens: &[TokenWithSpan], index: usize) -> bool {
+    use Keyword::*;
+    let is = |at: usize, token| tokens.get(at).is_some_and(|found| found.token == token);
+    let follows_only = |open: usize| {
+        is(open, Token::LParen)
+            && matches!(&tokens[..open], [.., before, only]
+                if keyword_of(&only.token) == ONLY && precedes_table(&before.token))
+    };
+    match tokens[index].token {
+        Token::Mul => {
+            before_name(tokens, index).is_some_and(|at| match keyword_of(&tokens[at].token) {
+                FROM => is_from_clause(tokens, at),
+                keyword => matches!(keyword, JOIN | UPDATE | TABLE),
+            })
+        }
+        Token::LParen => {
+            follows_only(index)
+                && (2..=2 * MAX_NAME_PARTS).map(|length| index + length).any(|close| {
+                    is(close, Token::RParen) && before_name(tokens, close) == Some(index)
+                })
+        }
+        Token::RParen => before_name(tokens, index).is_some_and(follows_only),
+        _ => false,
+    }
+}
+
+fn precedes_table(token: &Token) -> bool {
+    use Keyword::*;
+    matches!(keyword_of(token), FROM | JOIN | UPDATE | USING | TABLE) || *token == Token::Comma
+}
+
+/// The index of the token before the table's name that stops at `end`, if one does.
+fn before_name(tokens: &[TokenWithSpan], mut end: usize) -> Option<usize> {
+    for _ in 0..MAX_NAME_PARTS {
+        let [.., before, TokenWithSpan { token: Token::Word(part), .. }] = &tokens[..end] else {
+            return None;
+        };
+        end -= 2;
+        if before.token != Token::Period {
+            return (!is_reserved(part.keyword)).then_some(end);
+        }
+    }
+    None
+}
+
+/// Whether a `FROM` lists tables, and is no part of `IS DISTINCT FROM` or of a call like `extract`.
+fn is_from_clause(tokens: &[TokenWithSpan], from: usize) -> bool {
+    use Keyword::*;
+    let is_operator = |at: usize| at > 0 && keyword_of(&tokens[at - 1].token) == DISTINCT;
+    if is_operator(from) {
+        return false;
+    }
+    let mut depth = 0;
+    for (at, TokenWithSpan { token, .. }) in tokens[..from].iter().enumerate().rev() {
+        depth += isize::from(*token == Token::RParen) - isize::from(*token == Token::LParen);
+        match (depth, keyword_of(token)) {
+            (..0, _) => break,
+            (0, FROM) if !is_operator(at) => break,
+            (0, SELECT) => return at == 0 || tokens[at - 1].token != Token::Period,
+            // Anywhere else, these words may name columns.
+            (0, DELETE | UPDATE) if at == 0 => return true,
+            _ => {}
+        }
+    }
+    false
 }
 
 /// What follows the query in parentheses with which the tokens start, if they do.
