@@ -43,6 +43,7 @@ pub enum Statement {
         columns: Vec<Column>,
         source: Box<Statement>,
         with_data: bool,
+        drops_at_commit: bool,
     },
     /// `VACUUM` or `ANALYZE`. `skipped` are the names of listed relations that are no tables.
     Vacuum {

@@ -95,13 +95,26 @@ impl Dispatch<'_> {
                     self.check_alone(&format!("{} CONCURRENTLY", change.tag()))?;
                 }
                 ddl::change(change, invocation, self.notices).await?;
+                if change.drops_at_commit() {
+                    self.attachment.drop_at_commit(invocation).await?;
+                }
                 change.tag()
             }
-            Statement::CreateTableAs { name, if_not_exists, columns, with_data, .. } => {
+            Statement::CreateTableAs {
+                name,
+                if_not_exists,
+                columns,
+                with_data,
+                drops_at_commit,
+                ..
+            } => {
                 self.check_writable("CREATE TABLE AS")?;
                 if name.is_free(&invocation.context.catalog, *if_not_exists, self.notices)? {
                     let path = with_data.then(|| self.path()).transpose()?;
                     let filled = ddl::create_as(planner, invocation, (name, columns), path).await?;
+                    if *drops_at_commit {
+                        self.attachment.drop_at_commit(invocation).await?;
+                    }
                     if let Some(rows) = filled {
                         return Ok(Response::Done(Command::Select.tag(rows)));
                     }

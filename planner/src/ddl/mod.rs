@@ -27,7 +27,7 @@ pub(crate) async fn change(
     notices: &mut Vec<Error>,
 ) -> Result<()> {
     let mut oids = Vec::new();
-    for _ in 0..change.oids_needed() {
+    for _ in 0..change.oids_needed(context)? {
         oids.push(statement.database().new_oid().await?);
     }
     let Redefinition { edits, rows } = change.plan(oids, context, notices)?;

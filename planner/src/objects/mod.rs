@@ -16,7 +16,8 @@ use crescando_frontend::functions::{Context, Sequences};
 use crescando_frontend::{Namespace, ObjectChange, check_within};
 use crescando_storage::{Error, Result, SqlState};
 use crescando_table::{
-    Catalog, Contents, Database, Definition, Edit, Isolation, Object, Statement, StatementOptions,
+    Catalog, Contents, Database, Definition, Edit, Isolation, Object, Oid, Statement,
+    StatementOptions,
 };
 use parking_lot::Mutex;
 
@@ -24,6 +25,7 @@ pub(crate) use self::connections::Connections;
 use self::connections::{Closed, Connection};
 use self::sequences::SessionSequences;
 pub(crate) use self::system::system_rows;
+use crate::prepared::Invocation;
 
 pub(crate) struct Attachment {
     database: Database,
@@ -33,6 +35,8 @@ pub(crate) struct Attachment {
     sequences: Arc<SessionSequences>,
     /// The databases that the open transaction drops or renames.
     closed: Mutex<Vec<Closed>>,
+    /// The tables that it has made with `ON COMMIT DROP`. Some may be gone already.
+    transient: Mutex<Vec<Oid>>,
 }
 
 impl Attachment {
@@ -49,6 +53,7 @@ impl Attachment {
             connection: Arc::new(connection),
             sequences: Arc::new(SessionSequences::new(database.clone())),
             closed: Mutex::default(),
+            transient: Mutex::default(),
         })
     }
 
@@ -62,8 +67,37 @@ impl Attachment {
     }
 
     /// Must follow the end of every transaction.
-    pub fn reopen_databases(&mut self) {
+    pub fn end_transaction(&mut self) {
         self.closed.get_mut().clear();
+        self.transient.get_mut().clear();
+    }
+
+    /// Has the temporary table that a statement made, if any, last only as long as its transaction.
+    pub async fn drop_at_commit(&self, invocation: &Invocation) -> Result<()> {
+        let catalog = invocation.statement.next().newest().await?.catalog().clone();
+        if let Some(schema) = self.namespace.temporary_schema(&catalog) {
+            let tables = catalog.children(schema.oid).filter(|object| object.table().is_some());
+            let is_new = |oid: &Oid| invocation.context.catalog.object(*oid).is_none();
+            self.transient.lock().extend(tables.map(|table| table.oid).filter(is_new));
+        }
+        Ok(())
+    }
+
+    /// Whether [`Self::drop_transient`] must come before the commit.
+    pub fn has_transient(&mut self) -> bool {
+        !self.transient.get_mut().is_empty()
+    }
+
+    pub async fn drop_transient(&self, statement: Statement) -> Result<()> {
+        let catalog = statement.newest().await?.catalog().clone();
+        let mut tables = self.transient.lock().clone();
+        tables.retain(|oid| catalog.object(*oid).is_some());
+        if tables.is_empty() {
+            return Ok(());
+        }
+        let targets: Vec<_> = tables.into_iter().map(Target::Object).collect();
+        let edits = dependency::remove(&catalog, &self.namespace, &targets, true, &mut Vec::new())?;
+        statement.define(&catalog, edits).await
     }
 
     pub fn discard_sequences(&self) {

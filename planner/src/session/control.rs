@@ -143,10 +143,17 @@ impl Session {
 
     /// Whether it succeeds or not, the transaction is over.
     async fn commit(&mut self) -> Result<()> {
+        if self.attachment.has_transient() {
+            let options = self.settings.effects().options;
+            let statement = self.open().transaction.statement(options);
+            // Boxed, so that the future of a direct statement stays small.
+            let dropped = Box::pin(self.attachment.drop_transient(statement)).await;
+            dropped.inspect_err(|_| self.roll_back())?;
+        }
         let Some(Open { transaction, start, .. }) = self.open.take() else { return Ok(()) };
         self.note_ended(start.moment);
         let committed = transaction.commit().await;
-        self.attachment.reopen_databases();
+        self.attachment.end_transaction();
         if committed.is_err() {
             self.restore(start.settings);
         } else if self.settings.drop_local_values() {
@@ -159,7 +166,7 @@ impl Session {
         let Some(Open { transaction, start, .. }) = self.open.take() else { return };
         // Dropping alone would free nothing while a portal or a task still holds a statement.
         transaction.rollback_to(start.rows);
-        self.attachment.reopen_databases();
+        self.attachment.end_transaction();
         self.restore(start.settings);
         self.note_ended(start.moment);
     }

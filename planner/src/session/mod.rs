@@ -227,7 +227,7 @@ impl Session {
                 return Ok((self.set_config(&calls, &invocation)?, false));
             }
             let may_retry = statement.isolation() == Isolation::ReadCommitted;
-            let commits = is_last && plan.write().is_some();
+            let commits = is_last && plan.write().is_some() && !self.attachment.has_transient();
             invocation.is_last = commits;
 
             let mut notices = invocation.plan.notices.clone();

@@ -81,6 +81,7 @@ impl Draft<'_, '_> {
     /// The elements of a `CREATE TABLE`. Constraints may name the columns that follow them.
     pub fn add_elements(&mut self, elements: &[Element]) -> Result<()> {
         let mut constraints: Vec<&Constraint> = Vec::new();
+        let mut copied_keys = Vec::new();
         for element in elements {
             match element {
                 Element::Column(column) => {
@@ -88,9 +89,11 @@ impl Draft<'_, '_> {
                     constraints.extend(&column.constraints);
                 }
                 Element::Constraint(constraint) => constraints.push(constraint),
+                Element::Like(like) => copied_keys.extend(self.copy_columns(like)?),
             }
         }
-        self.add_constraints(constraints)
+        self.add_constraints(constraints)?;
+        copied_keys.iter().try_for_each(|key| self.add_index(key))
     }
 
     /// Adds a column without its keys and checks.
@@ -151,6 +154,20 @@ impl Draft<'_, '_> {
         check_identity_options(&identity.options)?;
         let (sequence, _) = self.add_sequence(column, &identity.options)?;
         Ok(ColumnDefault::Identity { sequence, always: identity.always })
+    }
+
+    /// Gives a column a sequence like `model`, which begins at its start.
+    pub fn copy_sequence(&mut self, column: ColumnId, model: Oid) -> Result<Oid> {
+        let model = self.binder.catalog.object(model).and_then(|object| object.sequence());
+        let model = model.ok_or_else(|| Error::internal("an identity column has no sequence"))?;
+        let Column { number, name, .. } = &self.table.columns[column];
+        let owner = Some(Owner { table: self.table.oid, column: *number });
+        let sequence = Arc::new(Sequence { owner, ..Sequence::clone(model) });
+        let name =
+            generated::choose(&self.table.name, &[name], "seq", |name| self.is_relation(name));
+        let (oid, contents) = (self.claim(&name)?, Contents::Restart(sequence.start));
+        self.put(oid, name, Definition::Sequence(sequence), contents);
+        Ok(oid)
     }
 
     fn add_sequence(

@@ -91,7 +91,7 @@ impl Draft<'_, '_> {
         Ok(())
     }
 
-    fn add_index(&mut self, key: &Key) -> Result<()> {
+    pub fn add_index(&mut self, key: &Key) -> Result<()> {
         let Key { name, role, uniqueness, columns, included } = key;
         self.check_room()?;
         if columns.len() + included.len() > MAX_INDEX_COLUMNS {
@@ -274,7 +274,7 @@ impl Draft<'_, '_> {
         Error::new(SqlState::UNDEFINED_OBJECT, message)
     }
 
-    fn check_constraint_name(&self, name: &str) -> Result<()> {
+    pub fn check_constraint_name(&self, name: &str) -> Result<()> {
         if constraint_names(&self.table).any(|own| own == name) {
             let table = &self.table.name;
             let message = format!("constraint \"{name}\" for relation \"{table}\" already exists");
@@ -283,7 +283,7 @@ impl Draft<'_, '_> {
         Ok(())
     }
 
-    fn check_room(&self) -> Result<()> {
+    pub fn check_room(&self) -> Result<()> {
         let parts = self.table.indexes.len() + self.table.checks.len();
         if parts < MAX_TABLE_PARTS { Ok(()) } else { Err(too_many_parts()) }
     }

@@ -12,6 +12,7 @@ mod column;
 mod constraint;
 mod draft;
 mod generated;
+mod like;
 mod relation;
 mod retype;
 
@@ -29,6 +30,9 @@ use crate::parse::ddl::{
     Action, Alteration, ColumnAction, ColumnDefinition, CreateTableAs, Element, TableChange, Vacuum,
 };
 use crate::{Scalar, Statement};
+
+/// A table, its schema, its indexes and checks, and a sequence for each column.
+const MAX_NEW_OBJECTS: usize = 2 + MAX_TABLE_PARTS + MAX_TABLE_COLUMNS;
 
 /// `CREATE TABLE`, `CREATE INDEX`, `DROP INDEX`, `ALTER TABLE`, `ALTER INDEX` or `TRUNCATE`.
 #[derive(Debug)]
@@ -76,14 +80,36 @@ impl TableStatement {
         )
     }
 
+    /// Whether it makes a table with `ON COMMIT DROP`.
+    pub fn drops_at_commit(&self) -> bool {
+        matches!(&*self.0, TableChange::Create { table, .. } if table.drops_at_commit)
+    }
+
     /// At least as many as the objects and constraints that it makes.
-    pub fn oids_needed(&self) -> usize {
+    pub fn oids_needed(&self, context: &Context) -> Result<usize> {
+        let mut count = self.written_parts();
+        if let TableChange::Create { elements, .. } = &*self.0 {
+            let binder = Binder::new(&context.catalog, &context.namespace, &context.zone);
+            for element in elements {
+                if let Element::Like(like) = element
+                    && let Ok(model) = binder.find_relation(&like.model)?
+                {
+                    count += model.table().map_or(0, |model| like::oids_needed(like, model));
+                }
+            }
+        }
+        if count > MAX_NEW_OBJECTS { Err(too_many_parts()) } else { Ok(count) }
+    }
+
+    /// Those of them that its text spells out.
+    fn written_parts(&self) -> usize {
         let of_column = |column: &ColumnDefinition| {
             column.constraints.len() + usize::from(column::has_sequence(column))
         };
         let of_element = |element: &Element| match element {
             Element::Column(column) => of_column(column),
             Element::Constraint(_) => 1,
+            Element::Like(_) => 0,
         };
         let of_action = |action: &Action| match action {
             Action::AddColumn { column, .. } => of_column(column),
@@ -152,8 +178,7 @@ impl TableStatement {
 
 pub(super) fn statement(change: &Arc<TableChange>) -> Result<Statement> {
     let statement = TableStatement(change.clone());
-    // Each column may have a sequence.
-    if statement.oids_needed() > 2 + MAX_TABLE_PARTS + MAX_TABLE_COLUMNS {
+    if statement.written_parts() > MAX_NEW_OBJECTS {
         return Err(too_many_parts());
     }
     Ok(Statement::ChangeTables(statement))
@@ -178,6 +203,7 @@ impl<'a> Binder<'a> {
             columns: shape.columns,
             source: Box::new(Statement::Query(query)),
             with_data: *with_data,
+            drops_at_commit: table.drops_at_commit,
         })
     }
 

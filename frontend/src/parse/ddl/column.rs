@@ -6,17 +6,49 @@ use sqlparser::ast::Ident;
 use sqlparser::tokenizer::Token;
 
 use super::parameters::{self, Owner};
-use super::{ColumnDefinition, Constraint, Element, Identity, Key, Property, index, refuse_any};
+use super::{
+    ColumnDefinition, Constraint, Element, Identity, Key, Like, Property, index, refuse_any,
+};
 use crate::SequenceOptions;
 use crate::parse::reader::Reader;
 use crate::parse::{sequence, unquoted};
 
 pub fn element(reader: &mut Reader) -> Result<Element> {
-    refuse_any(reader, &[("like", "CREATE TABLE ... LIKE")])?;
-    if at_constraint(reader) {
+    if reader.take_words("like") {
+        like(reader).map(Element::Like)
+    } else if at_constraint(reader) {
         table_constraint(reader).map(Element::Constraint)
     } else {
         definition(reader).map(Element::Column)
+    }
+}
+
+fn like(reader: &mut Reader) -> Result<Like> {
+    let model = reader.qualified_name()?;
+    let mut like =
+        Like { model, defaults: false, constraints: false, identity: false, indexes: false };
+    loop {
+        let includes = reader.take_words("including");
+        if !includes && !reader.take_words("excluding") {
+            return Ok(like);
+        }
+        let Like { defaults, constraints, identity, indexes, .. } = &mut like;
+        let flags = [
+            ("defaults", defaults),
+            ("constraints", constraints),
+            ("identity", identity),
+            ("indexes", indexes),
+        ];
+        // No table has any of the other kinds.
+        let others = ["comments", "compression", "generated", "statistics", "storage"];
+        if reader.take_words("all") {
+            flags.into_iter().for_each(|(_, flag)| *flag = includes);
+        } else if let Some((_, flag)) = flags.into_iter().find(|(word, _)| reader.take_words(word))
+        {
+            *flag = includes;
+        } else if !others.iter().any(|word| reader.take_words(word)) {
+            return Err(reader.unexpected());
+        }
     }
 }
 

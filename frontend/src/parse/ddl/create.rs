@@ -28,7 +28,8 @@ pub fn start(reader: &mut Reader) -> Option<bool> {
 
 pub fn table(reader: &mut Reader, temporary: bool) -> Result<Syntax> {
     let if_not_exists = reader.take_words("if not exists");
-    let table = NewTable { name: reader.qualified_name()?, temporary, if_not_exists };
+    let name = reader.qualified_name()?;
+    let mut table = NewTable { name, temporary, if_not_exists, drops_at_commit: false };
     refuse_any(reader, &[("of", "a typed table"), ("partition of", "a partitioned table")])?;
     let has_list = reader.take(&Token::LParen);
     // Only `CREATE TABLE AS` has columns without types.
@@ -37,12 +38,12 @@ pub fn table(reader: &mut Reader, temporary: bool) -> Result<Syntax> {
     if has_list && has_types {
         let is_empty = reader.take(&Token::RParen);
         let elements = if is_empty { Vec::new() } else { reader.closed_list(column::element)? };
-        options(reader, &table)?;
+        options(reader, &mut table)?;
         return Ok(Syntax::ChangeTables(TableChange::Create { table, elements }.into()));
     }
 
     let column_names = if has_list { reader.closed_list(Reader::name)? } else { Vec::new() };
-    options(reader, &table)?;
+    options(reader, &mut table)?;
     reader.expect_word("as")?;
     refuse_any(reader, &[("execute", "CREATE TABLE AS EXECUTE")])?;
     let first = unquoted(reader.peek());
@@ -55,7 +56,7 @@ pub fn table(reader: &mut Reader, temporary: bool) -> Result<Syntax> {
     Ok(Syntax::CreateTableAs(CreateTableAs { table, column_names, query, with_data }))
 }
 
-fn options(reader: &mut Reader, table: &NewTable) -> Result<()> {
+fn options(reader: &mut Reader, table: &mut NewTable) -> Result<()> {
     refuse_any(
         reader,
         &[("inherits", "table inheritance"), ("partition by", "a partitioned table")],
@@ -76,11 +77,11 @@ fn options(reader: &mut Reader, table: &NewTable) -> Result<()> {
                 "ON COMMIT can only be used on temporary tables",
             ));
         }
-        refuse_any(
-            reader,
-            &[("drop", "ON COMMIT DROP"), ("delete rows", "ON COMMIT DELETE ROWS")],
-        )?;
-        reader.expect_word("preserve rows")?;
+        refuse_any(reader, &[("delete rows", "ON COMMIT DELETE ROWS")])?;
+        table.drops_at_commit = reader.take_words("drop");
+        if !table.drops_at_commit {
+            reader.expect_word("preserve rows")?;
+        }
     }
     if reader.take_words("tablespace") {
         parameters::tablespace(reader)?;
@@ -107,7 +108,7 @@ pub fn select_into(mut query: Box<Query>) -> Result<Syntax> {
         [Expr::CompoundIdentifier(parts)] => ObjectName::from(parts.clone()),
         _ => return Err(Error::new(SqlState::SYNTAX_ERROR, "syntax error in INTO")),
     };
-    let table = NewTable { name, temporary, if_not_exists: false };
+    let table = NewTable { name, temporary, if_not_exists: false, drops_at_commit: false };
     Ok(Syntax::CreateTableAs(CreateTableAs {
         table,
         column_names: Vec::new(),

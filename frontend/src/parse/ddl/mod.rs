@@ -59,6 +59,7 @@ pub(crate) struct NewTable {
     pub name: ObjectName,
     pub temporary: bool,
     pub if_not_exists: bool,
+    pub drops_at_commit: bool,
 }
 
 #[derive(Debug)]
@@ -82,6 +83,17 @@ pub(crate) struct Vacuum {
 pub(crate) enum Element {
     Column(ColumnDefinition),
     Constraint(Constraint),
+    Like(Like),
+}
+
+/// Each flag says whether that kind of thing is copied with the columns.
+#[derive(Debug)]
+pub(crate) struct Like {
+    pub model: ObjectName,
+    pub defaults: bool,
+    pub constraints: bool,
+    pub identity: bool,
+    pub indexes: bool,
 }
 
 #[derive(Debug)]
