@@ -20,7 +20,13 @@ struct NewKey {
     row: u32,
 }
 
-/// Fails if a new row's key is taken, and adds to `blockers` those who leave one in doubt.
+impl NewKey {
+    fn place(&self) -> (u32, u32) {
+        (self.source, self.row)
+    }
+}
+
+/// Fails on the first new row whose key is taken, and adds to `blockers` those who leave one in doubt.
 /// `ending` gives the rows that the write itself ends in a chunk, or in the tail.
 pub(crate) fn check_unique<'a>(
     (index, layout, schema): (&TableIndex, &Layout, &Schema),
@@ -32,9 +38,6 @@ pub(crate) fn check_unique<'a>(
     let Index { columns, uniqueness, .. } = &*index.definition;
     let key =
         |new: &NewKey| key_of(sources[new.source as usize].0, new.row as usize, columns, schema);
-    let violation = |new: &NewKey| {
-        violation(&index.definition, schema, sources[new.source as usize].0, new.row as usize)
-    };
 
     let rows = (0..).zip(sources).flat_map(|(source, (_, rows))| {
         (0..*rows as u32).map(move |row| NewKey { hash: 0, source, row })
@@ -44,21 +47,28 @@ pub(crate) fn check_unique<'a>(
     };
     let mut keys: Vec<NewKey> =
         rows.filter(counts).map(|new| NewKey { hash: hash_key(key(&new)), ..new }).collect();
-    keys.sort_unstable_by(|a, b| a.hash.cmp(&b.hash).then_with(|| key(a).cmp(key(b))));
-    if let Some(pair) =
-        keys.windows(2).find(|pair| pair[0].hash == pair[1].hash && key(&pair[0]).eq(key(&pair[1])))
-    {
-        return Err(violation(&pair[1]));
-    }
+    keys.sort_unstable_by(|a, b| {
+        a.hash.cmp(&b.hash).then_with(|| key(a).cmp(key(b))).then(a.place().cmp(&b.place()))
+    });
 
-    let mut settle = |claim: Claim, new: &NewKey| {
-        match claim {
-            Claim::Free => {}
-            Claim::Taken => return Err(violation(new)),
-            Claim::InDoubt(owner) if blockers.contains(&owner) => {}
-            Claim::InDoubt(owner) => blockers.push(owner),
+    // Keys are tested in the order of their hashes, which differs from one process to the next.
+    let mut first_taken: Option<(u32, u32)> = None;
+    let mut taken = |new: &NewKey| {
+        first_taken = Some(first_taken.map_or(new.place(), |first| first.min(new.place())));
+    };
+    keys.dedup_by(|next, kept| {
+        let is_repeated = next.hash == kept.hash && key(next).eq(key(kept));
+        if is_repeated {
+            taken(next);
         }
-        Ok(())
+        is_repeated
+    });
+
+    let mut settle = |claim: Claim, new: &NewKey| match claim {
+        Claim::Free => {}
+        Claim::Taken => taken(new),
+        Claim::InDoubt(owner) if blockers.contains(&owner) => {}
+        Claim::InDoubt(owner) => blockers.push(owner),
     };
     let first_parts = keys.iter().filter_map(|new| key(new).next());
     let Some((least, greatest)) = first_parts.clone().min().zip(first_parts.max()) else {
@@ -78,7 +88,7 @@ pub(crate) fn check_unique<'a>(
                 if key_of(&chunk.data, row, columns, schema).eq(key(new))
                     && !ending.is_some_and(|ending| ending.contains(row))
                 {
-                    settle(chunk.marks.read().claim(writer, row), new)?;
+                    settle(chunk.marks.read().claim(writer, row), new);
                 }
             }
         }
@@ -93,10 +103,12 @@ pub(crate) fn check_unique<'a>(
         if let Ok(place) =
             keys.binary_search_by(|new| new.hash.cmp(&hash).then_with(|| key(new).cmp(old.clone())))
         {
-            settle(tail.marks.claim(writer, row), &keys[place])?;
+            settle(tail.marks.claim(writer, row), &keys[place]);
         }
     }
-    Ok(())
+    first_taken.map_or(Ok(()), |(source, row)| {
+        Err(violation(&index.definition, schema, sources[source as usize].0, row as usize))
+    })
 }
 
 fn violation(index: &Index, schema: &Schema, source: &dyn RowSource, row: usize) -> Error {

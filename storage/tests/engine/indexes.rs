@@ -142,3 +142,29 @@ fn a_key_is_in_doubt_while_another_transaction_adds_or_removes_it() {
         assert_eq!(apply(by(2, 1, insert())).unwrap().rows, 1);
     }
 }
+
+#[test]
+fn a_violation_names_the_first_row_whose_key_is_taken() {
+    let insert = |keys: Vec<i32>| {
+        let mut rows = Rows::new();
+        keys.into_iter().for_each(|key| rows.push_row(&[Value::Int4(key)]));
+        write(Change::Insert(rows))
+    };
+    for chunk_rows in [8, 128] {
+        let schema = Schema { types: vec![Type::Int4], placement: Placement::Random };
+        let indexes = vec![index(&[0], Uniqueness::NullsDistinct)];
+        let commands = [
+            Command::CreateTable { table: TABLE, schema },
+            Command::SetIndexes { table: TABLE, indexes },
+            insert((0..100).collect()),
+            insert(vec![100]),
+            insert((0..50).rev().collect()),
+            insert((200..250).chain((200..250).rev()).chain([3]).collect()),
+            insert(vec![200, 100, 5, 200, 100, 100]),
+        ];
+        let outcomes = Engine::new(options(1, chunk_rows)).apply((1..).zip(commands).collect());
+        let details: Vec<_> =
+            outcomes.into_iter().filter_map(|outcome| outcome.err()?.detail.clone()).collect();
+        assert_eq!(details, [49, 249, 100].map(|key| format!("Key (c0)=({key}) already exists.")));
+    }
+}
