@@ -1,5 +1,6 @@
 //! The engine against a naive model, on seeded random data.
 
+mod full_size;
 mod generate;
 mod harness;
 mod indexes;
