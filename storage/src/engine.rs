@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 
 use parking_lot::{Mutex, RwLock};
 
-use crate::compaction::Compactor;
+use crate::compaction::{Compactor, Errands};
 use crate::marks::{Marks, View};
 use crate::scan::{Join, ScanThreads};
 use crate::snapshot::{Horizon, Tables};
@@ -80,6 +80,7 @@ impl Engine {
                 options,
                 next_chunk_id: AtomicU64::new(0),
                 write_lock: Mutex::new(()),
+                errands: Errands::default(),
             }),
             threads,
             horizon,
@@ -99,7 +100,8 @@ impl Engine {
     /// If positions go back, or a command names a table or column that is not there.
     pub fn apply(&self, mut batch: Vec<(Position, Command)>) -> Vec<Result<Written>> {
         let mut writer = self.writer.lock();
-        let _writing = self.shared.write_lock.lock();
+        let writing = self.shared.write_lock.lock();
+        self.shared.errands.run(&writing);
         let before = self.snapshot();
         let (mut last, mut tables) = (before.position(), before.tables().clone());
 

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use parking_lot::{Mutex, RwLock};
 
 use crate::chunk::{Buffer, Chunk, Encoded};
+use crate::compaction::Errands;
 use crate::filter::Conjunction;
 use crate::index::TableIndex;
 use crate::marks::{Edge, Marks, View};
@@ -19,6 +20,7 @@ pub(crate) struct Shared {
     /// Held to change any table's layout or marks: while a batch is applied, a compacted chunk is
     /// put in place, or a checkpoint is cut. Reads never take it.
     pub write_lock: Mutex<()>,
+    pub errands: Errands,
 }
 
 impl Shared {

@@ -26,8 +26,8 @@ impl Compaction {
         Self { sources, kept, columns: Vec::new(), string_bytes: 0 }
     }
 
-    /// Works for one slice, and says whether the new chunk is in place.
-    pub fn work(&mut self, table: &Table) -> bool {
+    /// Works for one slice, and says whether all columns are built.
+    pub fn build(&mut self) -> bool {
         let deadline = Instant::now() + SLICE;
         let rows = self.kept.iter().map(Vec::len).sum();
         let sources = || self.sources.iter().zip(self.kept.iter().map(Vec::as_slice));
@@ -41,18 +41,18 @@ impl Compaction {
             self.string_bytes += column.string_bytes(rows);
             self.columns.push(Arc::new(column));
         }
+        true
+    }
 
-        // The writer may be waiting for this very thread, and a long write must not hold up reads.
-        let Some(_writing) = table.shared.write_lock.try_lock_for(SLICE) else { return false };
-        let marks = Marks::merge(sources().map(|(chunk, kept)| (chunk.marks.read().clone(), kept)));
-        let data = Encoded {
-            rows,
-            string_bytes: self.string_bytes,
-            columns: std::mem::take(&mut self.columns),
-        };
+    /// Puts the new chunk in place. It needs the write lock.
+    pub fn install(self, table: &Table) {
+        let rows = self.kept.iter().map(Vec::len).sum();
+        let sources = self.sources.iter().zip(&self.kept);
+        let marks =
+            Marks::merge(sources.map(|(chunk, kept)| (chunk.marks.read().clone(), &kept[..])));
+        let data = Encoded { rows, string_bytes: self.string_bytes, columns: self.columns };
         let chunk =
             (rows > 0).then(|| table.shared.new_chunk(Some(self.sources[0].order), data, marks));
         table.replace_chunks(&self.sources, chunk);
-        true
     }
 }

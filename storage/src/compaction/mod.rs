@@ -7,6 +7,7 @@
 //! short step that puts the new chunk in place.
 
 mod choice;
+mod errand;
 mod merge;
 
 use std::collections::VecDeque;
@@ -16,6 +17,8 @@ use std::time::{Duration, Instant};
 use futures::channel::oneshot;
 
 use self::choice::{Size, choose};
+use self::errand::Errand;
+pub(crate) use self::errand::Errands;
 use self::merge::Compaction;
 use crate::chunk::Chunk;
 use crate::snapshot::Horizon;
@@ -41,6 +44,8 @@ pub(crate) struct Compactor {
     vacuums: VecDeque<Vacuum>,
     /// What is being done to one table, in this order.
     jobs: VecDeque<(Arc<Table>, Job)>,
+    /// Nothing else is done until this is.
+    errand: Option<Errand>,
 }
 
 enum Job {
@@ -50,6 +55,7 @@ enum Job {
 
 struct Vacuum {
     table: Arc<Table>,
+    has_sealed_tail: bool,
     /// Once it has begun, the chunks still to look at. Later ones are left out, so that it ends.
     chunks: Option<Vec<Arc<Chunk>>>,
     done: oneshot::Sender<()>,
@@ -63,6 +69,7 @@ impl Compactor {
             stale: VecDeque::new(),
             vacuums: VecDeque::new(),
             jobs: VecDeque::new(),
+            errand: None,
         }
     }
 
@@ -71,23 +78,37 @@ impl Compactor {
     }
 
     pub fn vacuum(&mut self, table: Arc<Table>, done: oneshot::Sender<()>) {
-        self.vacuums.push_back(Vacuum { table, chunks: None, done });
+        self.vacuums.push_back(Vacuum { table, has_sealed_tail: false, chunks: None, done });
     }
 
     /// When there is next something to do.
     pub fn due(&self) -> Option<Instant> {
-        let is_busy = !self.jobs.is_empty() || !self.vacuums.is_empty();
+        let is_busy = self.errand.is_some() || !self.jobs.is_empty() || !self.vacuums.is_empty();
         let timers =
             self.watched.front().into_iter().chain(self.stale.front()).map(|(due, _)| *due);
         if is_busy { Some(Instant::now()) } else { timers.min() }
     }
 
-    /// Does one slice of whatever is due.
-    pub fn work(&mut self) {
+    /// Does one slice of whatever is due. Only a thread with no reads `may_wait` for the writer.
+    pub fn work(&mut self, may_wait: bool) {
+        if self.errand.is_none() {
+            self.advance();
+        }
+        self.errand.take_if(|errand| errand.try_to_finish(may_wait));
+    }
+
+    fn advance(&mut self) {
         if let Some((table, mut job)) = self.jobs.pop_front() {
-            if !job.work(&table) {
-                self.jobs.push_front((table, job));
-            } else if self.jobs.is_empty() && table.ask_for_compaction() {
+            if let Job::Compact(compaction) = &mut job
+                && !compaction.build()
+            {
+                return self.jobs.push_front((table, job));
+            }
+            self.errand = Some(Errand::leave(&table, |table| match job {
+                Job::Compact(compaction) => compaction.install(table),
+                Job::RepairIndexes(chunk) => table.repair_indexes(&chunk),
+            }));
+            if self.jobs.is_empty() && table.ask_for_compaction() {
                 // There may be more to do. The other tables that are due go first.
                 let now = Instant::now();
                 self.watched.insert(
@@ -136,11 +157,10 @@ impl Compactor {
     fn go_on_with(&mut self, mut vacuum: Vacuum) {
         let table = &vacuum.table;
         match vacuum.chunks.as_mut().map(Vec::pop) {
+            None if vacuum.has_sealed_tail => vacuum.chunks = Some(table.layout().chunks.clone()),
             None => {
-                if let Some(_writing) = table.shared.write_lock.try_lock_for(SLICE) {
-                    table.seal_tail();
-                    vacuum.chunks = Some(table.layout().chunks.clone());
-                }
+                self.errand = Some(Errand::leave(table, Table::seal_tail));
+                vacuum.has_sealed_tail = true;
             }
             Some(Some(chunk)) => {
                 chunk.marks.write().settle(self.horizon.position());
@@ -166,19 +186,4 @@ fn with_stale_entries(layout: &Layout) -> impl Iterator<Item = Arc<Chunk>> {
         most_entries.is_some_and(|entries| entries > chunk.data.rows - chunk.marks.read().garbage())
     };
     layout.chunks.iter().enumerate().filter(is_stale).map(|(_, chunk)| chunk.clone())
-}
-
-impl Job {
-    /// Works for one slice, and says whether the job is done.
-    fn work(&mut self, table: &Table) -> bool {
-        match self {
-            Job::Compact(compaction) => compaction.work(table),
-            Job::RepairIndexes(chunk) => table
-                .shared
-                .write_lock
-                .try_lock_for(SLICE)
-                .map(|_writing| table.repair_indexes(chunk))
-                .is_some(),
-        }
-    }
 }

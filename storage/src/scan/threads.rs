@@ -143,6 +143,6 @@ fn run(inbox: &Inbox, join: &mut Join, compactor: &mut Compactor) {
             }
         }
         clock.tick(join);
-        compactor.work();
+        compactor.work(clock.is_idle());
     }
 }
