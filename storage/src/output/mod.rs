@@ -11,8 +11,8 @@ mod top;
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-pub use self::batches::{Batches, Collector};
 use self::batches::Piece;
+pub use self::batches::{Batches, Collector};
 use self::groups::Groups;
 use self::top::Top;
 use crate::chunk::Chunk;
