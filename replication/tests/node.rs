@@ -331,7 +331,7 @@ async fn a_file_that_is_missing_short_changed_newer_or_foreign_stops_the_start()
         let name = path.to_str().unwrap();
         let changed = |offset: usize| {
             let mut bytes = original.clone();
-            bytes[offset] += 1;
+            bytes[offset] = bytes[offset].wrapping_add(1);
             fs::write(&path, bytes).unwrap();
         };
         changed(8);
