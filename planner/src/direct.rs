@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use arrow_array::{BooleanArray, RecordBatch};
 use crescando_frontend::{Finish, Operation, RowLock};
-use crescando_storage::{Error, Read, Result};
+use crescando_storage::{Error, Read, Result, RowVersion};
 use crescando_table::Snapshot;
 use futures::{StreamExt, TryStreamExt, stream};
 
@@ -93,7 +93,7 @@ fn candidates(snapshot: Snapshot, read: Read) -> BatchStream {
             };
             let has_more = batches.rows() as u64 == limit;
             let unseen = |batch: RecordBatch| {
-                let rows = lock::versions(&batch, batch.num_columns() - 2)?;
+                let rows = RowVersion::from_batch(&batch, batch.num_columns() - 2)?;
                 let is_new = rows.into_iter().map(|row| seen.insert(row.id));
                 lock::keep(&batch, &BooleanArray::from_iter(is_new))
             };

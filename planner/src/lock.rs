@@ -13,9 +13,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use arrow_array::cast::AsArray;
-use arrow_array::types::Int64Type;
-use arrow_array::{Array, BooleanArray, RecordBatch};
+use arrow_array::{BooleanArray, RecordBatch};
 use crescando_frontend::RowLock;
 use crescando_storage::{
     Error, Expr, LockStrength, ROW_ID, Result, RowVersion, Scope, SqlState, Value,
@@ -113,7 +111,8 @@ impl Locker<'_> {
         let row_bytes = size_of::<Candidate>() + self.tables.len() * size_of::<RowVersion>();
         self.memory.grow(batch_bytes(&batch) + batch.num_rows() * row_bytes)?;
         let first = batch.num_columns() - 2 * self.tables.len();
-        let tables = (first..batch.num_columns()).step_by(2).map(|at| versions(&batch, at));
+        let tables =
+            (first..batch.num_columns()).step_by(2).map(|at| RowVersion::from_batch(&batch, at));
         let tables = tables.collect::<Result<Vec<_>>>()?;
         rows.extend((0..batch.num_rows()).map(|row| Candidate {
             place: (batches.len(), row),
@@ -237,18 +236,6 @@ pub(crate) async fn gather(planner: &Planner, batches: BatchStream) -> Result<Ve
 pub(crate) fn among(ids: &[i64], filter: Option<Expr>) -> Expr {
     let ids = ids.iter().map(|&id| Expr::Literal(Value::Int8(id))).collect();
     Expr::And([Expr::In(Expr::Column(ROW_ID).into(), ids)].into_iter().chain(filter).collect())
-}
-
-/// The identities in a column of a batch, with the versions in the next one.
-pub(crate) fn versions(batch: &RecordBatch, column: usize) -> Result<Vec<RowVersion>> {
-    let integers = |column: usize| {
-        let array = batch.column(column).as_primitive_opt::<Int64Type>();
-        array.filter(|array| array.null_count() == 0).map(|array| array.values().iter())
-    };
-    let (ids, versions) = integers(column)
-        .zip(integers(column + 1))
-        .ok_or_else(|| Error::internal("a row to be locked or changed has no identity"))?;
-    Ok(ids.zip(versions).map(|(&id, &version)| RowVersion { id, version }).collect())
 }
 
 pub(crate) fn keep(batch: &RecordBatch, rows: &BooleanArray) -> Result<RecordBatch> {

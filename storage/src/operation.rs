@@ -7,10 +7,14 @@
 //! conjunct rejects raises no error in another. So whether a write fails depends on the rows alone,
 //! never on how a replica happens to store or scan them.
 
-use arrow_array::RecordBatch;
+use arrow_array::cast::AsArray;
+use arrow_array::types::Int64Type;
+use arrow_array::{Array, RecordBatch};
 use serde::{Deserialize, Serialize};
 
-use crate::{AggregateFunction, Check, Expr, Index, Placement, RingRange, Rows, Type, Value};
+use crate::{
+    AggregateFunction, Check, Error, Expr, Index, Placement, Result, RingRange, Rows, Type, Value,
+};
 
 /// The index of a log entry. It orders all writes, and names the state after that entry.
 pub type Position = u64;
@@ -161,6 +165,20 @@ pub enum Change {
 pub struct RowVersion {
     pub id: i64,
     pub version: i64,
+}
+
+impl RowVersion {
+    /// Those in a batch that has the identities in `column`, and the versions in the next.
+    pub fn from_batch(batch: &RecordBatch, column: usize) -> Result<Vec<RowVersion>> {
+        let integers = |column: usize| {
+            let array = batch.column(column).as_primitive_opt::<Int64Type>();
+            array.filter(|array| array.null_count() == 0).map(|array| array.values().iter())
+        };
+        let (ids, versions) = integers(column)
+            .zip(integers(column + 1))
+            .ok_or_else(|| Error::internal("a row to be locked or changed has no identity"))?;
+        Ok(ids.zip(versions).map(|(&id, &version)| RowVersion { id, version }).collect())
+    }
 }
 
 /// The outcome of a command that did not fail.

@@ -8,8 +8,6 @@ use crescando_storage::{
 };
 use crescando_table::{Isolation, Snapshot, Statement, Table, TableIndex};
 
-use crate::lock;
-
 /// An index's place in its table, and a [`Value::key`] for each of its columns.
 pub(super) type Key = (usize, Vec<Value>);
 
@@ -130,7 +128,9 @@ impl<'a> Search<'a> {
                 ArrayReader::new(batch.column(place), table.columns[id].ty)
             };
             let readers: Vec<_> = columns.iter().enumerate().map(reader).collect();
-            for (row, version) in lock::versions(&batch, columns.len())?.into_iter().enumerate() {
+            for (row, version) in
+                RowVersion::from_batch(&batch, columns.len())?.into_iter().enumerate()
+            {
                 let value = |id| readers[columns.partition_point(|&other| other < id)].value(row);
                 let key = key(table, self.arbiter, value);
                 if let Some(key) = key.filter(|key| self.wanted.contains_key(key)) {

@@ -18,7 +18,7 @@ use std::collections::HashSet;
 
 use arrow_array::{ArrayRef, BooleanArray, RecordBatch};
 use crescando_frontend::{Finish, Scalar, Write, WriteKind};
-use crescando_storage::{ArrayReader, Collector, Result, Value, record_batch};
+use crescando_storage::{ArrayReader, Collector, Result, RowVersion, Value, record_batch};
 use crescando_table::Table;
 use futures::{StreamExt, TryStreamExt, stream};
 
@@ -137,7 +137,7 @@ impl Writer<'_> {
             let (identity, rest) = batch.columns().split_at(write.identity().len());
             let (new_row, returning) = rest.split_at(write.row().len());
             let versions =
-                if identity.is_empty() { Vec::new() } else { lock::versions(&batch, 0)? };
+                if identity.is_empty() { Vec::new() } else { RowVersion::from_batch(&batch, 0)? };
             let columns = readers(new_row, &write.table);
             for row in 0..batch.num_rows() {
                 if pieces.is_full() {
@@ -164,7 +164,7 @@ impl Writer<'_> {
     fn forget(&mut self, ids: &HashSet<i64>) -> Result<()> {
         for batch in &mut self.returned {
             let is_written =
-                lock::versions(batch, 0)?.into_iter().map(|row| !ids.contains(&row.id));
+                RowVersion::from_batch(batch, 0)?.into_iter().map(|row| !ids.contains(&row.id));
             *batch = lock::keep(batch, &BooleanArray::from_iter(is_written))?;
         }
         Ok(())

@@ -4,8 +4,8 @@ use std::collections::HashSet;
 
 use crescando_replication::Priority;
 use crescando_storage::{
-    ArrayReader, Change, Error, LockStrength, Output, ROW_ID, ROW_VERSION, Read, Result,
-    RowVersion, Scope, SqlState, Terms, Type, Written,
+    Change, Error, LockStrength, Output, ROW_ID, ROW_VERSION, Read, Result, RowVersion, Scope,
+    SqlState, Terms, Written,
 };
 
 use super::{Isolation, Statement};
@@ -53,15 +53,7 @@ impl Statement {
         let mut batches = self.snapshot().await?.read(read).await?;
         let (mut written, mut versions) = (Written::default(), Vec::new());
         while let Some(batch) = batches.next() {
-            let [ids, positions] =
-                [0, 1].map(|column| ArrayReader::new(batch.column(column), Type::Int8));
-            let version = |row| {
-                Some(RowVersion {
-                    id: ids.value(row).as_i64()?,
-                    version: positions.value(row).as_i64()?,
-                })
-            };
-            versions.extend((0..batch.num_rows()).filter_map(version));
+            versions.extend(RowVersion::from_batch(&batch, 0)?);
             if versions.len() >= VERSIONS_PER_MESSAGE || batches.rows() == 0 {
                 let scope = Scope::Versions(std::mem::take(&mut versions));
                 add(
