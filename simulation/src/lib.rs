@@ -1,0 +1,1 @@
+//! A deterministic simulation of a cluster under faults.
