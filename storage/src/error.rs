@@ -4,13 +4,17 @@
 //! is one that every replica would hit alike. A fault of this machine is never the outcome of a
 //! command: here it is an `io::Error` or a panic, and the layers above say what the client is told.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::ops::Deref;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Deserializer, Serialize};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// A five-character error code. The constants bear PostgreSQL's condition names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub struct SqlState(&'static str);
 
 impl SqlState {
@@ -60,6 +64,7 @@ impl SqlState {
     pub const INVALID_SAVEPOINT_SPECIFICATION: Self = Self("3B001");
     pub const INVALID_CATALOG_NAME: Self = Self("3D000");
     pub const INVALID_SCHEMA_NAME: Self = Self("3F000");
+    pub const TRANSACTION_ROLLBACK: Self = Self("40000");
     pub const SERIALIZATION_FAILURE: Self = Self("40001");
     pub const STATEMENT_COMPLETION_UNKNOWN: Self = Self("40003");
     pub const DEADLOCK_DETECTED: Self = Self("40P01");
@@ -107,7 +112,9 @@ impl SqlState {
     pub const LOCK_NOT_AVAILABLE: Self = Self("55P03");
     pub const QUERY_CANCELED: Self = Self("57014");
     pub const ADMIN_SHUTDOWN: Self = Self("57P01");
+    pub const CANNOT_CONNECT_NOW: Self = Self("57P03");
     pub const IO_ERROR: Self = Self("58030");
+    pub const SNAPSHOT_TOO_OLD: Self = Self("72000");
     pub const INTERNAL_ERROR: Self = Self("XX000");
 
     pub fn code(self) -> &'static str {
@@ -115,8 +122,23 @@ impl SqlState {
     }
 }
 
+/// Each code that another node has sent is kept for good, once. There are about a hundred.
+impl<'de> Deserialize<'de> for SqlState {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        static KNOWN: Mutex<BTreeSet<&'static str>> = Mutex::new(BTreeSet::new());
+        let code = String::deserialize(deserializer)?;
+        if code.len() != 5 || !code.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
+            return Err(serde::de::Error::custom("invalid SQLSTATE"));
+        }
+        let mut known = KNOWN.lock();
+        let code = known.get(code.as_str()).copied().unwrap_or_else(|| code.leak());
+        known.insert(code);
+        Ok(Self(code))
+    }
+}
+
 /// The fields of PostgreSQL's `ErrorResponse`.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Report {
     pub state: SqlState,
     pub message: String,
@@ -133,7 +155,7 @@ pub struct Report {
 }
 
 /// A [`Report`] behind a pointer, so that a `Result` stays small on hot paths.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Error(Box<Report>);
 
 impl Error {

@@ -12,6 +12,7 @@
 //! It leaves out SQL, names, the log itself and the network. The design is that of chapter 2 of
 //! Philipp Unterbrunner's dissertation (ETH Zurich, 2012), whose sections the modules cite.
 
+mod census;
 mod check;
 mod checkpoint;
 mod chunk;
@@ -21,6 +22,7 @@ mod error;
 mod expr;
 mod filter;
 mod index;
+mod ipc;
 mod marks;
 mod operation;
 mod output;
@@ -34,6 +36,7 @@ mod table;
 mod value;
 mod write;
 
+pub use census::Size;
 pub use check::{Check, Rule};
 pub use checkpoint::Cut;
 pub use chunk::MAX_CHUNK_ROWS;
@@ -42,7 +45,7 @@ pub use error::*;
 pub use expr::*;
 pub use index::{Index, IndexUsage, Uniqueness};
 pub use operation::*;
-pub use output::{Batches, Collector};
+pub use output::{Batches, Collector, Part, merge};
 pub use ring::*;
 pub use rows::Rows;
 pub use scan::{Kernel, Strategy};

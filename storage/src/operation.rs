@@ -13,7 +13,7 @@ use arrow_array::{Array, RecordBatch};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    AggregateFunction, Check, Error, Expr, Index, Placement, Result, RingRange, Rows, Type, Value,
+    AggregateFunction, Check, Error, Expr, Index, Placement, Ranges, Result, Rows, Type, Value,
 };
 
 /// The index of a log entry. It orders all writes, and names the state after that entry.
@@ -194,7 +194,7 @@ pub struct Written {
 }
 
 /// Who reads.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Reader {
     /// The statement that reads, if its transaction may have written.
     pub author: Option<Author>,
@@ -202,19 +202,19 @@ pub struct Reader {
     pub avoid_indexes: bool,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Read {
     pub table: TableId,
     pub filter: Option<Expr>,
     /// Only rows that lie in these ranges of the ring, if given.
-    pub ring: Option<Vec<RingRange>>,
+    pub ring: Option<Ranges>,
     pub output: Output,
     /// Keys name columns of the table for [`Output::Rows`], and of the result for groups.
     pub order: Vec<SortKey>,
     pub limit: Option<u64>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Output {
     Rows(Vec<ColumnId>),
     /// One row for each group: its keys, then its aggregates. With no keys, always one row.
@@ -224,14 +224,14 @@ pub enum Output {
     },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Aggregate {
     pub function: AggregateFunction,
     /// `None` for `count(*)`.
     pub column: Option<ColumnId>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SortKey {
     pub column: ColumnId,
     pub descending: bool,

@@ -11,10 +11,10 @@ use crate::filter::{Conjunction, Filter};
 use crate::index::Lookup;
 use crate::marks::{Marks, View};
 use crate::output::{Partial, Shape};
-use crate::scan::{Scan, ScanThreads};
+use crate::scan::Scan;
 use crate::selection::Selection;
 use crate::table::{Layout, Table};
-use crate::{Batches, Error, Read, Result, TableId};
+use crate::{Batches, Error, Part, Read, Reader, Result, Snapshot, TableId};
 
 /// A table with less than this share of one full chunk is read by the caller: waking a scan thread
 /// would cost more than the scan.
@@ -106,53 +106,74 @@ impl SegmentRead {
     }
 }
 
-pub(crate) async fn run(
-    table: &Table,
-    read: Read,
-    view: View,
-    avoid_indexes: bool,
-    threads: &ScanThreads,
-) -> Result<Batches> {
-    let Read { filter, ring, output, order, limit, .. } = read;
-    let options = &table.shared.options;
-    let shape = Arc::new(Shape::new(table.schema.clone(), output, order, limit, options.kernel));
-    let (reply, finished) = oneshot::channel();
-    let request = Arc::new(Request {
-        table: table.id,
-        view,
-        filter: Filter::new(filter, ring, &table.schema),
-        shape: shape.clone(),
-        finished: Mutex::new(Vec::new()),
-        reply: Some(reply),
-    });
+impl Snapshot {
+    /// Reads what was committed at this position, and what the reader's earlier statements wrote.
+    /// Dropping the future ends the scan.
+    pub async fn read(&self, read: Read, reader: Reader) -> Result<Batches> {
+        let table = self.table(read.table)?;
+        let (partials, shape) = self.scan(table, table.layout(), read, reader, false).await?;
+        Partial::finish(partials, &shape)
+    }
 
-    let layout = table.layout();
-    let (mut own, mut parts) = (SegmentRead::new(&request), 1);
-    let lookup =
-        (!avoid_indexes).then(|| Lookup::run(&layout, own.conjunction(), &table.schema)).flatten();
-    if let Some(lookup) = lookup {
-        for (chunk, mut selection) in lookup.found {
-            own.take(&chunk, &mut selection);
-        }
-    } else {
-        for (segment, chunks) in
-            layout.segments.iter().enumerate().filter(|(_, chunks)| !chunks.is_empty())
-        {
-            let scan = Scan::new(SegmentRead::new(&request), chunks.clone());
-            if layout.chunked_rows < options.chunk_rows / SMALL_TABLE_CHUNK_SHARE {
-                scan.run_alone(&mut options.join());
-            } else {
-                threads.scan(segment, scan);
+    /// As [`Self::read`], for one of several sets of ranges whose results [`merge`](crate::merge)
+    /// puts together. It is `None` unless this engine has all of `read.ring` at this position.
+    pub async fn read_part(&self, read: Read, reader: Reader) -> Result<Option<Part>> {
+        let Some(table) = self.tables().get(&read.table) else { return Ok(None) };
+        let (partials, shape) = self.scan(table, table.layout(), read, reader, true).await?;
+        Part::finish(partials, &shape).map(Some)
+    }
+
+    /// What each segment of the layout, and its tail, has for the read.
+    async fn scan(
+        &self,
+        table: &Table,
+        layout: Arc<Layout>,
+        read: Read,
+        reader: Reader,
+        is_part: bool,
+    ) -> Result<(Vec<Partial>, Arc<Shape>)> {
+        let Read { filter, ring, output, order, limit, .. } = read;
+        let options = &table.shared.options;
+        let shape = Shape::new(table.schema.clone(), output, order, limit, options.kernel);
+        let shape = Arc::new(if is_part { shape.into_part(layout.chunked_rows) } else { shape });
+        let (reply, finished) = oneshot::channel();
+        let request = Arc::new(Request {
+            table: table.id,
+            view: View { position: self.position(), author: reader.author },
+            filter: Filter::new(filter, ring.map(Arc::new), &table.schema),
+            shape: shape.clone(),
+            finished: Mutex::new(Vec::new()),
+            reply: Some(reply),
+        });
+
+        let (mut own, mut parts) = (SegmentRead::new(&request), 1);
+        let lookup = (!reader.avoid_indexes)
+            .then(|| Lookup::run(&layout, own.conjunction(), &table.schema))
+            .flatten();
+        if let Some(lookup) = lookup {
+            for (chunk, mut selection) in lookup.found {
+                own.take(&chunk, &mut selection);
             }
-            parts += 1;
+        } else {
+            for (segment, chunks) in
+                layout.segments.iter().enumerate().filter(|(_, chunks)| !chunks.is_empty())
+            {
+                let scan = Scan::new(SegmentRead::new(&request), chunks.clone());
+                if layout.chunked_rows < options.chunk_rows / SMALL_TABLE_CHUNK_SHARE {
+                    scan.run_alone(&mut options.join());
+                } else {
+                    self.threads().scan(segment, scan);
+                }
+                parts += 1;
+            }
         }
-    }
-    own.scan_tail(&layout)?;
-    drop((request, layout));
+        own.scan_tail(&layout)?;
+        drop((request, layout));
 
-    let partials = finished.await.unwrap_or_default();
-    if partials.len() < parts {
-        return Err(Error::internal("the scan stopped before the read was done"));
+        let partials = finished.await.unwrap_or_default();
+        if partials.len() < parts {
+            return Err(Error::internal("the scan stopped before the read was done"));
+        }
+        Ok((partials.into_iter().collect::<Result<_>>()?, shape))
     }
-    Partial::finish(partials.into_iter().collect::<Result<_>>()?, &shape)
 }

@@ -9,11 +9,10 @@ use parking_lot::Mutex;
 use crate::chunk::{Chunk, RowSource};
 use crate::filter::Filter;
 use crate::index::Lookup;
-use crate::marks::View;
 use crate::scan::ScanThreads;
 use crate::selection::Selection;
 use crate::table::Table;
-use crate::{Batches, Error, Expr, IndexUsage, Position, Read, Reader, Result, TableId};
+use crate::{Error, Expr, IndexUsage, Position, Result, TableId};
 
 pub(crate) type Tables = HashMap<TableId, Arc<Table>>;
 
@@ -65,6 +64,10 @@ impl Snapshot {
         &self.0.tables
     }
 
+    pub(crate) fn threads(&self) -> &ScanThreads {
+        &self.0.threads
+    }
+
     pub fn position(&self) -> Position {
         self.0.position
     }
@@ -79,14 +82,6 @@ impl Snapshot {
         let both =
             tables.iter().chain(later.tables().iter()).map(|(id, table)| (*id, table.clone()));
         Self::new(*position, Arc::new(both.collect()), threads.clone(), horizon.clone())
-    }
-
-    /// Reads what was committed at this position, and what the reader's earlier statements wrote.
-    /// Dropping the future ends the scan.
-    pub async fn read(&self, read: Read, reader: Reader) -> Result<Batches> {
-        let view = View { position: self.0.position, author: reader.author };
-        crate::read::run(self.table(read.table)?, read, view, reader.avoid_indexes, &self.0.threads)
-            .await
     }
 
     /// The name of the index through which an operation with this filter would now find its rows.
@@ -135,7 +130,7 @@ impl Snapshot {
         done.await.map_err(|_| Error::internal("the scan stopped before the vacuum was done"))
     }
 
-    fn table(&self, id: TableId) -> Result<&Arc<Table>> {
+    pub(crate) fn table(&self, id: TableId) -> Result<&Arc<Table>> {
         self.0.tables.get(&id).ok_or_else(|| Error::internal("a table is not in the snapshot"))
     }
 }

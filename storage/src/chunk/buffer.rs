@@ -46,6 +46,11 @@ impl Buffer {
         self.rows
     }
 
+    /// The memory that its values take.
+    pub fn bytes(&self) -> usize {
+        self.rows * self.columns.len() * (size_of::<i64>() + size_of::<bool>()) + self.string_bytes
+    }
+
     pub fn is_full(&self, max_rows: usize) -> bool {
         self.rows >= max_rows
             || self.rows * self.columns.len() >= FULL_BUFFER_CELLS
@@ -101,7 +106,7 @@ impl Buffer {
     pub fn encode(&self) -> Encoded {
         let columns =
             self.columns.iter().map(|cells| Arc::new(cells.encode(0..self.rows))).collect();
-        Encoded { rows: self.rows, string_bytes: self.string_bytes, columns }
+        Encoded::new(self.rows, self.string_bytes, columns)
     }
 
     /// Encodes some rows of some columns, for a read that needs no more.
@@ -112,7 +117,7 @@ impl Buffer {
             columns[column] =
                 Arc::new(self.columns[column].encode(rows.iter().map(|row| usize::from(*row))));
         }
-        Encoded { rows: rows.len(), string_bytes: self.string_bytes, columns }
+        Encoded::new(rows.len(), self.string_bytes, columns)
     }
 }
 
@@ -122,7 +127,7 @@ impl RowSource for Buffer {
         self.columns[slot(column)].datum(row)
     }
 
-    fn encoded_column(&self, _: ColumnId) -> Option<&Column> {
+    fn encoded(&self) -> Option<&Encoded> {
         None
     }
 }

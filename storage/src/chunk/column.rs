@@ -136,6 +136,17 @@ impl Column {
         if matches!(self.codes, Codes::Narrow(_)) { 1 } else { 2 }
     }
 
+    /// The memory that it takes.
+    pub fn bytes(&self) -> usize {
+        let dictionary = match &self.dictionary {
+            Dictionary::Offsets { .. } => 0,
+            Dictionary::Ints(ints) => size_of_val(&ints[..]),
+            Dictionary::Strings(strings) => strings.size_bytes(),
+        };
+        let codes = with_codes!(self, |codes| size_of_val(&codes[..]));
+        size_of::<Self>() + codes + dictionary + size_of_val(&self.sample[..])
+    }
+
     /// The size of the rows' strings before compression.
     pub fn string_bytes(&self, rows: usize) -> usize {
         let length = |row| if let Datum::Bytes(bytes) = self.datum(row) { bytes.len() } else { 0 };

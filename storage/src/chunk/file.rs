@@ -56,7 +56,7 @@ impl Encoded {
         let (rows, string_bytes, columns) = (input.size()?, input.size()?, input.size()?);
         let columns =
             (0..columns).map(|_| input.column(rows).map(Arc::new)).collect::<Option<_>>()?;
-        input.0.is_empty().then_some(Self { rows, string_bytes, columns })
+        input.0.is_empty().then(|| Self::new(rows, string_bytes, columns))
     }
 }
 

@@ -22,6 +22,7 @@ pub(crate) use self::buffer::Buffer;
 pub(crate) use self::column::{CodeRange, Codes, Column, NULL_CODE, with_codes};
 pub(crate) use self::dictionary::Dictionary;
 use crate::marks::Marks;
+use crate::ring::HashedPlaces;
 use crate::value::stored::Datum;
 use crate::{ColumnId, Derivation, ROW_ID, ROW_VERSION, Schema, Value};
 
@@ -48,7 +49,8 @@ pub(crate) fn slot(column: ColumnId) -> usize {
 pub(crate) trait RowSource {
     fn datum(&self, column: ColumnId, row: usize) -> Datum<'_>;
 
-    fn encoded_column(&self, column: ColumnId) -> Option<&Column>;
+    /// The rows' compressed form, if they are in it.
+    fn encoded(&self) -> Option<&Encoded>;
 
     /// The value of a hidden column, which is never NULL.
     fn int(&self, column: ColumnId, row: usize) -> i64 {
@@ -71,9 +73,21 @@ pub(crate) struct Encoded {
     pub string_bytes: usize,
     /// By [`slot`]. A derived table shares them.
     pub columns: Vec<Arc<Column>>,
+    /// Set once the rows have been sieved by their hashed places.
+    pub places: OnceLock<HashedPlaces>,
 }
 
 impl Encoded {
+    pub fn new(rows: usize, string_bytes: usize, columns: Vec<Arc<Column>>) -> Self {
+        Self { rows, string_bytes, columns, places: OnceLock::new() }
+    }
+
+    /// The memory that it takes.
+    pub fn bytes(&self) -> usize {
+        let columns: usize = self.columns.iter().map(|column| column.bytes()).sum();
+        columns + self.places.get().map_or(0, HashedPlaces::bytes)
+    }
+
     #[inline]
     pub fn column(&self, column: ColumnId) -> &Column {
         &self.columns[slot(column)]
@@ -94,7 +108,7 @@ impl Encoded {
                 }
             });
         }
-        Encoded { rows: self.rows, string_bytes, columns }
+        Encoded::new(self.rows, string_bytes, columns)
     }
 }
 
@@ -104,8 +118,8 @@ impl RowSource for Encoded {
         self.column(column).datum(row)
     }
 
-    fn encoded_column(&self, column: ColumnId) -> Option<&Column> {
-        Some(self.column(column))
+    fn encoded(&self) -> Option<&Encoded> {
+        Some(self)
     }
 }
 

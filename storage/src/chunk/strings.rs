@@ -56,6 +56,12 @@ impl Strings {
         self.offsets.len() - 1
     }
 
+    /// The memory that they take.
+    pub fn size_bytes(&self) -> usize {
+        let words = self.bloom.len() + self.fences.iter().map(|level| level.len()).sum::<usize>();
+        size_of_val(&self.offsets[..]) + self.bytes.len() + words * size_of::<u64>()
+    }
+
     #[inline]
     pub fn get(&self, place: usize) -> &[u8] {
         &self.bytes[self.offsets[place] as usize..self.offsets[place + 1] as usize]

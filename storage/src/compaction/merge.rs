@@ -50,7 +50,7 @@ impl Compaction {
         let sources = self.sources.iter().zip(&self.kept);
         let marks =
             Marks::merge(sources.map(|(chunk, kept)| (chunk.marks.read().clone(), &kept[..])));
-        let data = Encoded { rows, string_bytes: self.string_bytes, columns: self.columns };
+        let data = Encoded::new(rows, self.string_bytes, self.columns);
         let chunk =
             (rows > 0).then(|| table.shared.new_chunk(Some(self.sources[0].order), data, marks));
         table.replace_chunks(&self.sources, chunk);

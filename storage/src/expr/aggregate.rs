@@ -164,6 +164,19 @@ impl Accumulator {
         Ok(())
     }
 
+    /// As [`Self::merge`], for rows that come neither before nor after this one's. Of equal extremes
+    /// that print differently it keeps the one that a chunk's codes would, whichever is merged first.
+    pub(crate) fn merge_unordered(&mut self, mut other: Accumulator) -> Result<()> {
+        if let (State::Extreme(own), State::Extreme(theirs)) = (&mut self.state, &mut other.state) {
+            let order = own.with_datum(|own| theirs.with_datum(|theirs| own.cmp(&theirs)));
+            // The last of equals stays.
+            if order.is_lt() == (self.function == AggregateFunction::Min) {
+                std::mem::swap(own, theirs);
+            }
+        }
+        self.merge(other)
+    }
+
     /// The result so far. Over no values it is NULL, except for `count`.
     pub fn finish(&self) -> Result<Value> {
         let average = self.function == AggregateFunction::Avg;

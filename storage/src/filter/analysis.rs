@@ -14,14 +14,32 @@ pub(super) fn split(filter: Option<Expr>, schema: &Schema) -> (Conjunction, Vec<
     while let Some(conjunct) = conjuncts.pop() {
         if let Expr::And(operands) = conjunct {
             conjuncts.extend(operands.into_iter().rev());
-        } else if let Some(part) = condition(&conjunct, true, schema) {
-            parts.push(part);
-        } else {
-            parts.extend(like(&conjunct, schema).map(|(prefix, _)| Condition::One(prefix)));
+        } else if !add_conjunct(&conjunct, schema, &mut parts) {
             residuals.push(conjunct);
         }
     }
     (all_of(parts), residuals)
+}
+
+/// The conjunction that [`split`] would give.
+pub(super) fn implied_by(filter: &Expr, schema: &Schema) -> Conjunction {
+    let (mut parts, mut conjuncts) = (Vec::new(), vec![filter]);
+    while let Some(conjunct) = conjuncts.pop() {
+        if let Expr::And(operands) = conjunct {
+            conjuncts.extend(operands.iter().rev());
+        } else {
+            add_conjunct(conjunct, schema, &mut parts);
+        }
+    }
+    all_of(parts)
+}
+
+/// Adds what must hold for a conjunct to be true, and says whether that is also enough.
+fn add_conjunct(conjunct: &Expr, schema: &Schema, parts: &mut Vec<Condition>) -> bool {
+    let whole = condition(conjunct, true, schema);
+    let is_enough = whole.is_some();
+    parts.extend(whole.or_else(|| Some(Condition::One(like(conjunct, schema)?.0))));
+    is_enough
 }
 
 /// The column that an expression reads, if it reads just one.

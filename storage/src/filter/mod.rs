@@ -15,7 +15,7 @@ pub(crate) use self::value_set::{CodeRanges, ValueSet};
 use crate::chunk::{Encoded, RowSource};
 use crate::selection::Selection;
 use crate::value::stored::Datum;
-use crate::{ColumnId, Expr, ROW_ID, Result, RingRange, Schema, Type, Value};
+use crate::{ColumnId, Expr, ROW_ID, Ranges, Result, Schema, Type, Value};
 
 /// Keeps the rows whose value in a column is in a set.
 #[derive(Debug)]
@@ -44,6 +44,11 @@ pub(crate) struct Conjunction {
 }
 
 impl Conjunction {
+    /// What holds of every row that passes the filter.
+    pub fn implied_by(filter: &Expr, schema: &Schema) -> Self {
+        analysis::implied_by(filter, schema)
+    }
+
     pub fn holds(&self, source: &impl RowSource, row: usize) -> bool {
         self.predicates.iter().all(|predicate| predicate.holds(source, row))
             && self
@@ -62,12 +67,12 @@ struct Residual {
 pub(crate) struct Filter {
     pub conjunction: Conjunction,
     residuals: Vec<Residual>,
-    ring: Option<Vec<RingRange>>,
+    ring: Option<Arc<Ranges>>,
     schema: Arc<Schema>,
 }
 
 impl Filter {
-    pub fn new(expr: Option<Expr>, ring: Option<Vec<RingRange>>, schema: &Arc<Schema>) -> Self {
+    pub fn new(expr: Option<Expr>, ring: Option<Arc<Ranges>>, schema: &Arc<Schema>) -> Self {
         let (conjunction, residuals) = analysis::split(expr, schema);
         let residual = |expr: Expr| Residual { only_column: analysis::only_column(&expr), expr };
         Self {
@@ -92,11 +97,7 @@ impl Filter {
         selection: &mut Selection,
     ) -> Result<()> {
         if let Some(ranges) = &self.ring {
-            let mut scratch = Vec::new();
-            selection.retain(|row| {
-                let place = self.schema.place(|column| source.datum(column, row), &mut scratch);
-                ranges.iter().any(|range| range.contains(place))
-            });
+            self.schema.keep_in(ranges, source, selection);
         }
         // A row that fails stays in, since another conjunct may yet reject it.
         let mut any_failed = false;
@@ -107,7 +108,7 @@ impl Filter {
                     true
                 })
             };
-            match residual.only_column.and_then(|column| source.encoded_column(column)) {
+            match residual.only_column.and_then(|column| Some(source.encoded()?.column(column))) {
                 Some(column) if selection.len() * 16 >= column.code_count() => {
                     let mut known = vec![None; column.code_count()];
                     selection

@@ -39,6 +39,10 @@ impl ValueSet {
         Self { intervals, null: false }
     }
 
+    pub fn intervals(&self) -> &[(Bound, Bound)] {
+        &self.intervals
+    }
+
     pub fn with_null(self, null: bool) -> Self {
         Self { null, ..self }
     }

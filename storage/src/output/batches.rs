@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 use smallvec::SmallVec;
 
+use super::interleave::Interleave;
 use crate::chunk::{Chunk, Column, with_codes};
 use crate::selection::Selection;
 use crate::value::stored::Datum;
@@ -13,7 +14,7 @@ use crate::{ArrayBuilder, ColumnId, Type, Value, record_batch};
 
 /// A batch ends at either limit, but has at least one row.
 const MAX_BATCH_ROWS: usize = 4096;
-const MAX_BATCH_BYTES: usize = 4 << 20;
+pub(super) const MAX_BATCH_BYTES: usize = 4 << 20;
 
 /// Few rows are decoded for several columns together, up to about this many values.
 const CELLS_AT_ONCE: usize = 128;
@@ -27,7 +28,16 @@ pub(crate) struct Piece {
 /// A read's result. Rows of a table are decoded only as their batch is asked for.
 pub struct Batches {
     rows: usize,
-    built: VecDeque<RecordBatch>,
+    source: Source,
+}
+
+enum Source {
+    Built(VecDeque<RecordBatch>),
+    Chunks(Decoder),
+    Parts(Interleave),
+}
+
+struct Decoder {
     columns: Vec<(ColumnId, Type)>,
     pieces: VecDeque<Piece>,
     /// The chunk that is being decoded, its rows, and how many of them are done.
@@ -41,18 +51,18 @@ impl Batches {
         limit: usize,
     ) -> Self {
         let rows = pieces.iter().map(|piece| piece.selection.len()).sum::<usize>().min(limit);
-        Self { rows, built: VecDeque::new(), columns, pieces: pieces.into(), current: None }
+        let decoder = Decoder { columns, pieces: pieces.into(), current: None };
+        Self { rows, source: Source::Chunks(decoder) }
     }
 
     pub(super) fn from_built(built: Vec<RecordBatch>) -> Self {
         let rows = built.iter().map(RecordBatch::num_rows).sum();
-        Self {
-            rows,
-            built: built.into(),
-            columns: Vec::new(),
-            pieces: VecDeque::new(),
-            current: None,
-        }
+        Self { rows, source: Source::Built(built.into()) }
+    }
+
+    /// The first `rows` of the parts, which have at least as many.
+    pub(super) fn from_parts(parts: Interleave, rows: usize) -> Self {
+        Self { rows, source: Source::Parts(parts) }
     }
 
     /// How many rows are still to come.
@@ -60,8 +70,26 @@ impl Batches {
         self.rows
     }
 
-    fn decode(&mut self) -> RecordBatch {
-        let wanted = self.rows.min(MAX_BATCH_ROWS);
+    /// Says whether the first columns have the forms of these types. Any that follow are not wanted,
+    /// and are left out where that saves work.
+    pub(super) fn keep_first_columns(&mut self, types: &[Type]) -> bool {
+        let forms = || types.iter().map(|ty| ty.arrow_type());
+        match &mut self.source {
+            Source::Built(built) => built.iter().all(|batch| {
+                let first = batch.columns().iter().take(types.len());
+                first.map(|column| column.data_type().clone()).eq(forms())
+            }),
+            Source::Chunks(Decoder { columns, .. }) => {
+                columns.truncate(types.len());
+                columns.iter().map(|(_, ty)| ty.arrow_type()).eq(forms())
+            }
+            Source::Parts(_) => false,
+        }
+    }
+}
+
+impl Decoder {
+    fn next_batch(&mut self, wanted: usize) -> RecordBatch {
         let mut builders: Vec<_> =
             self.columns.iter().map(|(_, ty)| ArrayBuilder::new(*ty, wanted)).collect();
         let (mut rows, mut bytes) = (0, 0);
@@ -119,8 +147,13 @@ impl Iterator for Batches {
     type Item = RecordBatch;
 
     fn next(&mut self) -> Option<RecordBatch> {
-        let batch =
-            (self.rows > 0).then(|| self.built.pop_front().unwrap_or_else(|| self.decode()))?;
+        let most = self.rows.min(MAX_BATCH_ROWS);
+        let batch = match &mut self.source {
+            _ if most == 0 => return None,
+            Source::Built(built) => built.pop_front()?,
+            Source::Chunks(decoder) => decoder.next_batch(most),
+            Source::Parts(parts) => parts.next_batch(most),
+        };
         self.rows -= batch.num_rows();
         Some(batch)
     }

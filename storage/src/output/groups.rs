@@ -1,26 +1,27 @@
 //! Aggregates, with and without `GROUP BY`.
 //!
-//! Within a chunk the work is on codes. Rows get small *local* group numbers from their keys' codes,
-//! and counts, integer sums, minima and maxima are taken for each local group in flat arrays. Only
-//! then, once for each group and not for each row, are values decoded and the read's groups found.
+//! Each chunk is aggregated on its codes first (`local_groups`). Only then, once for each group and
+//! not for each row, are values decoded and the read's groups found.
 
 use std::cmp::Ordering;
 
 use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
 
+use super::local_groups::{Input, LocalGroups};
 use super::{Batches, Collector, Shape};
-use crate::chunk::{Column, Dictionary, Encoded, NULL_CODE, RowSource, with_codes};
+use crate::chunk::{Encoded, RowSource};
 use crate::selection::Selection;
 use crate::{
-    Accumulator, Aggregate, AggregateFunction, ColumnId, Error, Output, Result, Type, Value,
+    Accumulator, Aggregate, ColumnId, Error, Output, ROW_ID, ROW_VERSION, Result, Type, Value,
 };
 
-/// Local groups are numbered through a flat table if it has no more than this many cells for each
-/// row, and otherwise through a hash map.
-const TABLE_CELLS_PER_ROW: usize = 64;
-
-struct Group {
+#[derive(Serialize, Deserialize)]
+pub(super) struct Group {
     keys: Vec<Value>,
+    /// The version and identity of the row that the keys are from. It is known only in a part whose
+    /// keys can be equal and print differently: of those, the older row's are shown.
+    age: Option<(i64, i64)>,
     accumulators: Vec<Accumulator>,
 }
 
@@ -86,14 +87,22 @@ impl Groups {
         keys.iter().for_each(|key| {
             chunk.datum(*key, row).write_key(shape.schema.column_type(*key), bytes)
         });
-        if let Some(place) = self.places.get(bytes) {
-            return *place;
+        let values = || keys.iter().map(|key| chunk.value(&shape.schema, *key, row)).collect();
+        let has_forms = |key: &ColumnId| match shape.schema.column_type(*key) {
+            // One column pads all its values alike.
+            Type::Char(_) => false,
+            ty => ty.has_equal_forms(),
+        };
+        let age = (shape.is_part && keys.iter().any(has_forms))
+            .then(|| (chunk.int(ROW_VERSION, row), chunk.int(ROW_ID, row)));
+        if let Some(&place) = self.places.get(bytes) {
+            if age.is_some() {
+                self.groups[place].prefer_older(age, values);
+            }
+            return place;
         }
         self.places.insert(bytes.clone(), self.groups.len());
-        self.groups.push(Group::new(
-            shape,
-            keys.iter().map(|key| chunk.value(&shape.schema, *key, row)).collect(),
-        ));
+        self.groups.push(Group { age, ..Group::new(shape, values()) });
         self.groups.len() - 1
     }
 
@@ -105,17 +114,50 @@ impl Groups {
         let mut keys: Vec<_> = other.places.into_iter().collect();
         keys.sort_unstable_by_key(|(_, place)| *place);
         for ((bytes, _), group) in keys.into_iter().zip(other.groups) {
-            let place = *self.places.entry(bytes).or_insert(self.groups.len());
-            match self.groups.get_mut(place) {
-                Some(own) => own
-                    .accumulators
-                    .iter_mut()
-                    .zip(group.accumulators)
-                    .try_for_each(|(own, other)| own.merge(other))?,
-                None => self.groups.push(group),
-            }
+            self.absorb(bytes, group, Accumulator::merge)?;
         }
         Ok(())
+    }
+
+    pub(super) fn into_list(self) -> Vec<Group> {
+        self.groups
+    }
+
+    /// From the groups of all parts of a read, in any order.
+    pub(super) fn from_parts(groups: Vec<Group>, shape: &Shape) -> Result<Groups> {
+        let (keys, aggregates) = keys_and_aggregates(shape);
+        let types = || keys.iter().map(|key| shape.schema.column_type(*key));
+        let mut all = Groups::default();
+        for group in groups {
+            let fits = (group.keys.len(), group.accumulators.len())
+                == (keys.len(), aggregates.len())
+                && group.keys.iter().zip(types()).all(|(key, ty)| key.is_stored_like(ty));
+            if !fits {
+                return Err(Error::internal("another node's groups do not fit the read"));
+            }
+            let mut bytes = Vec::new();
+            for (key, ty) in group.keys.iter().zip(types()) {
+                key.with_datum(|datum| datum.write_key(ty, &mut bytes));
+            }
+            all.absorb(bytes, group, Accumulator::merge_unordered)?;
+        }
+        Ok(all)
+    }
+
+    fn absorb(
+        &mut self,
+        bytes: Vec<u8>,
+        group: Group,
+        merge: impl Fn(&mut Accumulator, Accumulator) -> Result<()>,
+    ) -> Result<()> {
+        let place = *self.places.entry(bytes).or_insert(self.groups.len());
+        let Some(own) = self.groups.get_mut(place) else {
+            self.groups.push(group);
+            return Ok(());
+        };
+        own.prefer_older(group.age, || group.keys);
+        let mut pairs = own.accumulators.iter_mut().zip(group.accumulators);
+        pairs.try_for_each(|(own, other)| merge(own, other))
     }
 
     pub(super) fn finish(mut self, shape: &Shape) -> Result<Batches> {
@@ -124,7 +166,7 @@ impl Groups {
             self.groups.push(Group::new(shape, Vec::new()));
         }
         let mut rows = Vec::with_capacity(self.groups.len());
-        for Group { keys: mut row, accumulators } in self.groups {
+        for Group { keys: mut row, accumulators, .. } in self.groups {
             accumulators
                 .iter()
                 .try_for_each(|accumulator| accumulator.finish().map(|value| row.push(value)))?;
@@ -166,158 +208,13 @@ impl Group {
         let accumulator = |aggregate: &Aggregate| {
             Accumulator::new(aggregate.function, input_type(shape, aggregate))
         };
-        Self { keys, accumulators: keys_and_aggregates(shape).1.iter().map(accumulator).collect() }
-    }
-}
-
-/// The selected rows of one chunk, grouped by their keys' codes.
-struct LocalGroups {
-    rows: Vec<u16>,
-    /// The group of each of `rows`.
-    groups: Vec<u16>,
-    /// A row of each group.
-    first_rows: Vec<u16>,
-}
-
-impl LocalGroups {
-    fn new<'a>(selection: &Selection, keys: impl Iterator<Item = &'a Column>) -> Self {
-        let rows = selection.to_list();
-        let mut local = Self { groups: vec![0; rows.len()], first_rows: vec![rows[0]], rows };
-        for key in keys {
-            let cells = local.first_rows.len() * key.code_count();
-            if cells <= local.rows.len() * TABLE_CELLS_PER_ROW {
-                let mut table = vec![u16::MAX; cells];
-                local.split(key, |cell, next| {
-                    if table[cell] == u16::MAX {
-                        table[cell] = next;
-                    }
-                    table[cell]
-                });
-            } else {
-                let mut map = HashMap::default();
-                local.split(key, |cell, next| *map.entry(cell).or_insert(next));
-            }
-        }
-        local
+        let accumulators = keys_and_aggregates(shape).1.iter().map(accumulator).collect();
+        Self { keys, age: None, accumulators }
     }
 
-    /// Splits the groups by one more key. `number(cell, next)` numbers a pair of a group and a code,
-    /// with `next` if it is new.
-    fn split(&mut self, key: &Column, mut number: impl FnMut(usize, u16) -> u16) {
-        let code_count = key.code_count();
-        self.first_rows.clear();
-        with_codes!(key, |codes| for (row, group) in self.rows.iter().zip(&mut self.groups) {
-            let next = self.first_rows.len() as u16;
-            *group = number(
-                usize::from(*group) * code_count + usize::from(codes[usize::from(*row)]),
-                next,
-            );
-            if *group == next {
-                self.first_rows.push(*row);
-            }
-        });
-    }
-
-    /// Folds the codes of each group's rows.
-    fn fold<S: Copy>(&self, column: &Column, start: S, step: impl Fn(S, usize) -> S) -> Vec<S> {
-        with_codes!(column, |codes| {
-            let codes = self.rows.iter().map(|row| usize::from(codes[usize::from(*row)]));
-            if self.first_rows.len() == 1 {
-                return vec![codes.fold(start, step)];
-            }
-            let mut states = vec![start; self.first_rows.len()];
-            for (code, group) in codes.zip(&self.groups) {
-                let state = &mut states[usize::from(*group)];
-                *state = step(*state, code);
-            }
-            states
-        })
-    }
-}
-
-/// What an accumulator is given: one value, or the sum and the count of many integers.
-enum Feed {
-    Value(Value),
-    Integers(i128, u64),
-}
-
-impl Feed {
-    fn apply(self, accumulator: &mut Accumulator) -> Result<()> {
-        match self {
-            Feed::Value(value) => accumulator.add(&value)?,
-            Feed::Integers(sum, count) => accumulator.add_integers(sum, count),
-        }
-        Ok(())
-    }
-}
-
-/// One aggregate over one chunk's local groups.
-struct Input<'a> {
-    local: &'a LocalGroups,
-    function: AggregateFunction,
-    ty: Type,
-}
-
-impl Input<'_> {
-    fn feed(
-        &self,
-        column: Option<&Column>,
-        mut feed: impl FnMut(usize, Feed) -> Result<()>,
-    ) -> Result<()> {
-        let local = self.local;
-        let mut each = |feeds: &mut dyn Iterator<Item = Feed>| {
-            feeds.enumerate().try_for_each(|(group, own)| feed(group, own))
-        };
-        let Some(column) = column else {
-            let mut counts = vec![0; local.first_rows.len()];
-            local.groups.iter().for_each(|group| counts[usize::from(*group)] += 1);
-            return each(&mut counts.into_iter().map(|count| Feed::Integers(0, count)));
-        };
-        let value =
-            |code: usize| Feed::Value(Value::from_datum(column.dictionary.datum(code), self.ty));
-        let is_integer = matches!(self.ty, Type::Int2 | Type::Int4 | Type::Int8);
-        match (self.function, &column.dictionary) {
-            (AggregateFunction::Count, _) => {
-                let counts =
-                    local.fold(column, 0, |count, code| count + u64::from(code != NULL_CODE));
-                each(&mut counts.into_iter().map(|count| Feed::Integers(0, count)))
-            }
-            (AggregateFunction::Max, _) => {
-                each(&mut local.fold(column, NULL_CODE, usize::max).into_iter().map(value))
-            }
-            (AggregateFunction::Min, _) => {
-                // One less than NULL's code wraps round to the greatest number.
-                let least =
-                    local.fold(column, usize::MAX, |least, code| least.min(code.wrapping_sub(1)));
-                each(&mut least.into_iter().map(|least| value(least.wrapping_add(1))))
-            }
-            (_, Dictionary::Offsets { base, .. }) if is_integer => {
-                let sums = local.fold(column, (0, 0), |(sum, count), code| {
-                    (sum + code as u64, count + u64::from(code != NULL_CODE))
-                });
-                let total = |(sum, count): (u64, u64)| {
-                    i128::from(sum) + (i128::from(*base) - 1) * i128::from(count)
-                };
-                each(&mut sums.into_iter().map(|sums| Feed::Integers(total(sums), sums.1)))
-            }
-            (_, Dictionary::Ints(ints)) if is_integer => {
-                let add = |(sum, count), code: usize| {
-                    code.checked_sub(1)
-                        .map_or((sum, count), |index| (sum + i128::from(ints[index]), count + 1))
-                };
-                each(
-                    &mut local
-                        .fold(column, (0, 0), add)
-                        .into_iter()
-                        .map(|(sum, count)| Feed::Integers(sum, count)),
-                )
-            }
-            _ => {
-                let mut rows = local.rows.iter().zip(&local.groups);
-                rows.try_for_each(|(row, group)| {
-                    feed(usize::from(*group), value(column.code(usize::from(*row))))
-                })
-            }
+    fn prefer_older(&mut self, age: Option<(i64, i64)>, keys: impl FnOnce() -> Vec<Value>) {
+        if age < self.age {
+            (self.keys, self.age) = (keys(), age);
         }
     }
 }

@@ -2,10 +2,14 @@
 //!
 //! Each segment builds a [`Partial`], and the caller merges them. A list holds chunks and row
 //! numbers, not values: the scan thread is done with a read before any value is decoded, and a
-//! client that is slow to take a large result holds up nobody.
+//! client that is slow to take a large result holds up nobody. A read that spans nodes is merged once
+//! more, from each node's [`Part`].
 
 mod batches;
 mod groups;
+mod interleave;
+mod local_groups;
+mod part;
 mod top;
 
 use std::cmp::Ordering;
@@ -14,10 +18,11 @@ use std::sync::Arc;
 use self::batches::Piece;
 pub use self::batches::{Batches, Collector};
 use self::groups::Groups;
+pub use self::part::{Part, merge};
 use self::top::Top;
 use crate::chunk::Chunk;
 use crate::selection::Selection;
-use crate::{ColumnId, Kernel, Output, Result, Schema, SortKey};
+use crate::{ColumnId, Kernel, Output, ROW_ID, ROW_VERSION, Result, Schema, SortKey, Type};
 
 /// The form of a read's result.
 pub(crate) struct Shape {
@@ -25,6 +30,10 @@ pub(crate) struct Shape {
     output: Output,
     order: Vec<SortKey>,
     limit: usize,
+    /// A segment's list is complete at this many rows.
+    enough: usize,
+    /// Whether the result is to be a [`Part`], which needs the ages of its rows.
+    is_part: bool,
     kernel: Kernel,
 }
 
@@ -37,11 +46,11 @@ impl Shape {
         kernel: Kernel,
     ) -> Self {
         let limit = limit.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX);
-        Self { schema, output, order, limit, kernel }
+        Self { schema, output, order, limit, enough: limit, is_part: false, kernel }
     }
 
     pub fn columns_read(&self) -> Vec<ColumnId> {
-        match &self.output {
+        let mut columns: Vec<_> = match &self.output {
             Output::Rows(columns) => {
                 columns.iter().copied().chain(self.order.iter().map(|key| key.column)).collect()
             }
@@ -50,7 +59,15 @@ impl Shape {
                 .copied()
                 .chain(aggregates.iter().filter_map(|aggregate| aggregate.column))
                 .collect(),
+        };
+        if self.is_part {
+            columns.extend([ROW_VERSION, ROW_ID]);
         }
+        columns
+    }
+
+    fn typed(&self, columns: &[ColumnId]) -> Vec<(ColumnId, Type)> {
+        columns.iter().map(|column| (*column, self.schema.column_type(*column))).collect()
     }
 }
 
@@ -86,7 +103,7 @@ impl Partial {
 
     /// Whether no further row could be wanted.
     pub fn is_complete(&self, shape: &Shape) -> bool {
-        matches!(self, Partial::List { rows, .. } if *rows >= shape.limit)
+        matches!(self, Partial::List { rows, .. } if *rows >= shape.enough)
     }
 
     pub fn add(
@@ -107,6 +124,13 @@ impl Partial {
     }
 
     pub fn finish(partials: Vec<Partial>, shape: &Shape) -> Result<Batches> {
+        let (pieces, groups) = Self::combine(partials, shape)?;
+        let Output::Rows(columns) = &shape.output else { return groups.finish(shape) };
+        Ok(Batches::from_pieces(pieces, shape.typed(columns), shape.limit))
+    }
+
+    /// The segments' rows in order, or their groups.
+    fn combine(partials: Vec<Partial>, shape: &Shape) -> Result<(Vec<Piece>, Groups)> {
         let (mut pieces, mut top, mut groups) = (Vec::new(), Top::default(), Groups::default());
         for partial in partials {
             match partial {
@@ -115,12 +139,9 @@ impl Partial {
                 Partial::Groups(own) => groups.merge(own)?,
             }
         }
-        let Output::Rows(columns) = &shape.output else { return groups.finish(shape) };
         // Unsorted rows come oldest first, as users of a small table expect.
         pieces.sort_by_key(|piece| piece.chunk.order);
         pieces.extend(top.finish(shape));
-        let columns =
-            columns.iter().map(|column| (*column, shape.schema.column_type(*column))).collect();
-        Ok(Batches::from_pieces(pieces, columns, shape.limit))
+        Ok((pieces, groups))
     }
 }

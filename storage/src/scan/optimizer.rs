@@ -140,7 +140,7 @@ mod tests {
         let columns = [Column::absent(), Column::absent(), skewed, column(|row| row % 50)]
             .map(Into::into)
             .into();
-        let chunk = Encoded { rows: ROWS, string_bytes: 0, columns };
+        let chunk = Encoded::new(ROWS, 0, columns);
         let driver = |skewed_value: i64| {
             let equals = |column, int: i64| Predicate {
                 column,

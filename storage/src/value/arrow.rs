@@ -15,9 +15,9 @@ use arrow_array::{
     StringArray,
 };
 use arrow_buffer::{Buffer, NullBuffer, NullBufferBuilder, OffsetBuffer};
-use arrow_schema::{DataType, Field, FieldRef, Fields, Schema};
+use arrow_schema::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
 
-use super::stored::{Datum, float_from_stored, padding};
+use super::stored::{Datum, float_from_stored, float_to_stored, padding};
 use super::{Type, Value};
 
 impl Type {
@@ -45,31 +45,30 @@ impl Value {
 
 /// A batch whose fields are nullable and named by position.
 pub fn record_batch(columns: Vec<ArrayRef>, rows: usize) -> RecordBatch {
+    let schema = arrow_schema(columns.iter().map(|column| column.data_type().clone()));
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    RecordBatch::try_new_with_options(schema, columns, &options)
+        .expect("columns have the batch's length")
+}
+
+/// The schema that [`record_batch`] gives columns of these forms.
+pub(crate) fn arrow_schema(forms: impl ExactSizeIterator<Item = DataType>) -> SchemaRef {
     thread_local! {
         /// By position, a field for each Arrow form that has been there. It spares two allocations a column.
         static FIELDS: RefCell<Vec<Vec<FieldRef>>> = const { RefCell::new(Vec::new()) };
     }
-    let schema = FIELDS.with_borrow_mut(|known| {
-        known.resize_with(known.len().max(columns.len()), Vec::new);
-        let field = |(index, (column, known)): (usize, (&ArrayRef, &mut Vec<FieldRef>))| {
-            let place = known
-                .iter()
-                .position(|field| field.data_type() == column.data_type())
-                .unwrap_or_else(|| {
-                    known.push(Arc::new(Field::new(
-                        index.to_string(),
-                        column.data_type().clone(),
-                        true,
-                    )));
-                    known.len() - 1
-                });
+    FIELDS.with_borrow_mut(|known| {
+        known.resize_with(known.len().max(forms.len()), Vec::new);
+        let field = |(index, (form, known)): (usize, (DataType, &mut Vec<FieldRef>))| {
+            let place = known.iter().position(|field| *field.data_type() == form);
+            let place = place.unwrap_or_else(|| {
+                known.push(Arc::new(Field::new(index.to_string(), form, true)));
+                known.len() - 1
+            });
             known[place].clone()
         };
-        Schema::new(columns.iter().zip(known).enumerate().map(field).collect::<Fields>())
-    });
-    let options = RecordBatchOptions::new().with_row_count(Some(rows));
-    RecordBatch::try_new_with_options(Arc::new(schema), columns, &options)
-        .expect("columns have the batch's length")
+        Arc::new(Schema::new(forms.zip(known).enumerate().map(field).collect::<Fields>()))
+    })
 }
 
 /// Reads the values of an array that has a type's Arrow form.
@@ -127,6 +126,25 @@ impl<'a> ArrayReader<'a> {
             }
             Values::Text(values) => Value::Text(values.value(row).into()),
             Values::Binary(values) => Value::from_datum(Datum::Bytes(values.value(row)), self.ty),
+        }
+    }
+
+    /// The value's stored form.
+    #[inline]
+    pub(crate) fn datum(&self, row: usize) -> Datum<'a> {
+        match self.values {
+            _ if self.is_null(row) => Datum::Null,
+            Values::Bool(values) => Datum::Int(values.value(row).into()),
+            Values::Int16(values) => Datum::Int(values[row].into()),
+            Values::Int32(values) => Datum::Int(values[row].into()),
+            Values::Int64(values) => Datum::Int(values[row]),
+            Values::Float32(values) => Datum::Int(float_to_stored(values[row].into())),
+            Values::Float64(values) => Datum::Int(float_to_stored(values[row])),
+            Values::Text(values) if matches!(self.ty, Type::Char(_)) => {
+                Datum::Bytes(values.value(row).trim_end_matches(' ').as_bytes())
+            }
+            Values::Text(values) => Datum::Bytes(values.value(row).as_bytes()),
+            Values::Binary(values) => Datum::Bytes(values.value(row)),
         }
     }
 

@@ -241,7 +241,7 @@ fn mirror(bits: i64) -> i64 {
     if bits < 0 { bits ^ i64::MAX } else { bits }
 }
 
-fn float_to_stored(value: f64) -> i64 {
+pub(super) fn float_to_stored(value: f64) -> i64 {
     const GREATEST_NAN: i64 = 0x7FF8 << 48;
     if value.is_nan() { GREATEST_NAN } else { mirror(value.to_bits() as i64) }
 }
@@ -259,8 +259,13 @@ fn interval_to_stored(interval: Interval) -> [u8; 24] {
     stored
 }
 
+/// The length in microseconds of the interval whose key begins these bytes.
+pub(crate) fn interval_length(key: &[u8]) -> i128 {
+    i128::from_be_bytes(field(key, 0)) ^ i128::MIN
+}
+
 fn interval_from_stored(stored: &[u8]) -> Interval {
-    let length = i128::from_be_bytes(field(stored, 0)) ^ i128::MIN;
+    let length = interval_length(stored);
     let (months, days) =
         (i32::from_be_bytes(field(stored, 16)), i32::from_be_bytes(field(stored, 20)));
     let whole_days = Interval { months, days, micros: 0 };

@@ -5,6 +5,8 @@ mod generate;
 mod harness;
 mod indexes;
 mod model;
+mod parts;
+mod ring;
 
 use std::collections::{HashMap, HashSet};
 
@@ -220,11 +222,10 @@ fn ranges_of_the_ring_divide_the_rows_and_keep_equal_keys_together() {
             (2, write(Change::Insert(rows))),
         ]);
 
-        // The last range wraps past zero.
-        let cuts = [1 << 61, 3 << 61, 6 << 61, 1 << 61];
+        let cuts = [0, 1 << 61, 3 << 61, 1 << 63];
         let parts = || {
             let part = |ends: &[u64]| {
-                let ring = Some(vec![RingRange { first: ends[0], last: ends[1] - 1 }]);
+                let ring = Some(Ranges::from_iter([ends[0]..=ends[1] - 1]));
                 let batches =
                     rows_of(&engine.snapshot(), Read { ring, ..read_all(vec![ROW_ID, KEY]) })
                         .unwrap();
