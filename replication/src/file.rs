@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::space;
 
-const FORMAT_VERSION: u32 = 1;
+const FORMAT_VERSION: u32 = 2;
 
 /// The extension of a file that is not yet in place. It is never read.
 pub(crate) const TEMPORARY: &str = "tmp";

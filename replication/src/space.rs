@@ -52,6 +52,7 @@ const LOG_SHARE: u64 = 4;
 /// Who borrows from the spare file.
 #[derive(Clone, Copy)]
 pub(crate) enum Borrower {
+    /// Also for the small files that go with it.
     Log,
     Checkpoint,
 }

@@ -5,8 +5,8 @@ use std::{fs, io};
 
 use super::segment::{self, Index};
 use super::state::{self, State};
+use crate::consensus::types::{LogId, Vote};
 use crate::file::{self, DirectoryId, Framed, at, damaged};
-use crate::raft::{LogId, Vote};
 
 /// A log that has been checked whole, and not yet touched.
 pub(crate) struct Checked {

@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 use super::checked::Checked;
 use super::segment::{self, Active, Header, Index, SEAL_BYTES};
 use super::state::{NextSegment, Staged, State};
+use crate::consensus::types::{LogEntry, LogId, Vote};
 use crate::file::{DirectoryId, at};
-use crate::raft::{Entry, LogId, Vote};
 use crate::space::{self, Borrower, Spare};
 
 /// The least room with which a node starts: enough for an election and a few small messages.
@@ -40,7 +40,7 @@ impl Segments {
 
     /// Reads entries from the start of `positions`: at least one, and about `max_bytes` at most.
     /// Returns none if the first has been removed.
-    pub fn read(&self, positions: Range<u64>, max_bytes: u64) -> io::Result<Vec<Entry>> {
+    pub fn read(&self, positions: Range<u64>, max_bytes: u64) -> io::Result<Vec<LogEntry>> {
         let indexes = self.indexes.lock();
         let holds_start = |index: &&Index| index.positions().contains(&positions.start);
         let Some(index) = indexes.iter().find(holds_start) else { return Ok(Vec::new()) };
@@ -147,14 +147,17 @@ impl Files {
 
     /// Makes the entries durable with one sync. If room was not made for them, a lack of it is an
     /// error like any other.
-    pub fn append(&mut self, entries: &[Entry]) -> io::Result<()> {
+    pub fn append(&mut self, entries: &[LogEntry]) -> io::Result<()> {
         let mut starts = Vec::with_capacity(entries.len());
         for entry in entries {
             starts.push(self.group.len() as u64);
             segment::encode(entry, &mut self.group);
         }
         let bytes = (self.group.len() + SEAL_BYTES) as u64;
-        if bytes > self.free_bytes() {
+        // A snapshot has taken the log past its end, and the purge could not remove the segments.
+        let follows_gap = (self.segments.last().zip(entries.first()))
+            .is_some_and(|(last, first)| last + 1 != first.log_id.index);
+        if bytes > self.free_bytes() || follows_gap {
             self.install(self.stage(Some(self.next(bytes)))?)?;
         }
         let base = self.active.end;
@@ -199,8 +202,11 @@ impl Files {
             (index.first < position && self.is_needed(index)).then(|| index.offset(position))
         };
         let state = self.state(self.segments.listing(end));
-        let next = Some(self.next(self.free_bytes()));
-        self.install(state.stage(&self.segments.log_dir, self.directory, next)?)
+        // Only a follower truncates, and it has promised nothing.
+        let stage = |_| state.stage(&self.segments.log_dir, self.directory, Some(self.next(0)));
+        self.install(self.spare.lend(Borrower::Log, stage)?)?;
+        let _ = self.spare.fill();
+        Ok(())
     }
 
     /// Removes the segments that hold nothing after `last`. If even the spare file's space is too

@@ -1,46 +1,65 @@
 //! Raft's log store.
 //!
-//! An entry stays in memory from its append until it has been delivered, and after that is read from
-//! the files, if ever. So memory holds only what is in flight. With no files, entries stay in
-//! memory until they are purged.
+//! An entry stays in memory from its append until it has been committed and handed on, and after
+//! that is read from the files, if ever. So memory holds little more than what is in flight. With no
+//! files, entries stay in memory until they are purged.
 //!
 //! All writing is done in order by one thread. It takes every append that has queued up behind the
 //! last sync as one group, which is group commit. If a write or a sync fails, what the disk holds is
 //! unknown and a second try could falsely succeed: the thread ends, and nothing more is ordered.
 //!
-//! A full disk is no such failure, since room for a message is *promised* before it is ordered, out
-//! of the blocks that the active segment already has.
+//! A full disk is no such failure on the leader, since room for a message is *promised* before it is
+//! ordered, out of the blocks that the active segment already has. A follower cannot refuse what is
+//! ordered: it begins segments as it needs them, and fails if it cannot.
 
 mod checked;
 mod files;
 mod segment;
+mod simulated;
 mod state;
 #[cfg(test)]
 mod tests;
+mod writer;
 
 use std::collections::VecDeque;
 use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, Range, RangeBounds};
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::thread::Builder;
 
 use futures::{Stream, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{EntryPayload, LogIdOptionExt, LogState, RaftLogReader};
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 
 pub(crate) use self::checked::Checked;
 pub(crate) use self::files::Growth;
 use self::files::{Files, Segments};
+pub(crate) use self::simulated::SimulatedLog;
 pub(crate) use self::state::create;
-use crate::raft::{Entry, LogId, Types, Vote};
+use self::writer::{Request, Room};
+use crate::consensus::types::{LogEntry, LogId, Types, Vote};
 use crate::space::Spare;
 use crate::stop::{Stop, Worker};
+use crate::store::Mount;
 
-/// How much of a segment one read takes, unless a single entry is larger.
-const READ_BYTES: u64 = 1 << 20;
+/// How much one read takes, and so one append to a follower, unless a single entry is larger.
+const READ_BYTES: u64 = 4 << 20;
+
+/// The most that a message takes in the log.
+fn cost(message: &[u8]) -> u64 {
+    message.len() as u64 + segment::MAX_OVERHEAD_BYTES
+}
+
+/// About what an entry takes, in the log or in memory.
+pub(crate) fn entry_bytes(entry: &LogEntry) -> u64 {
+    match &entry.payload {
+        EntryPayload::Normal(submission) => cost(&submission.message),
+        EntryPayload::Blank | EntryPayload::Membership(_) => cost(&[]),
+    }
+}
 
 #[derive(Default)]
 struct Tail {
@@ -48,41 +67,49 @@ struct Tail {
     purged: Option<LogId>,
     last: Option<LogId>,
     /// The newest entries, up to `last`.
-    entries: VecDeque<Entry>,
+    entries: VecDeque<LogEntry>,
+    bytes: u64,
+    truncations: u64,
 }
 
 impl Tail {
-    fn forget_up_to(&mut self, position: u64) {
-        while self.entries.pop_front_if(|entry| entry.log_id.index <= position).is_some() {}
+    fn extend(&mut self, entries: impl IntoIterator<Item = LogEntry>) {
+        for entry in entries {
+            self.last = Some(entry.log_id);
+            self.bytes += entry_bytes(&entry);
+            self.entries.push_back(entry);
+        }
     }
-}
 
-enum Request {
-    Append(Vec<Entry>, IOFlushed<Types>),
-    SaveVote(Vote, oneshot::Sender<()>),
-    Truncate(u64, oneshot::Sender<()>),
-    Purge(LogId),
-    /// For room for this many bytes beside those promised.
-    Grow(u64, oneshot::Sender<Growth>),
-}
+    fn forget_up_to(&mut self, position: u64, kept_bytes: u64) {
+        while self.bytes > kept_bytes
+            && let Some(entry) = self.entries.pop_front_if(|entry| entry.log_id.index <= position)
+        {
+            self.bytes -= entry_bytes(&entry);
+        }
+    }
 
-/// The unwritten part of the active segment.
-struct Room {
-    free_bytes: u64,
-    /// To messages that have been admitted and are not yet written.
-    promised_bytes: u64,
-}
+    fn first(&self) -> Option<u64> {
+        self.entries.front().map(|entry| entry.log_id.index)
+    }
 
-/// The most that a message takes in the log.
-fn cost(message: &[u8]) -> u64 {
-    message.len() as u64 + segment::MAX_OVERHEAD_BYTES
+    /// The start of `range`, if that is in memory.
+    fn read(&self, range: &Range<u64>) -> Option<Vec<LogEntry>> {
+        let skip = range.start.checked_sub(self.first()?)?;
+        let entries = self.entries.iter().skip(skip as usize).take(range.clone().count());
+        let mut bytes = 0;
+        let fits = |entry: &&LogEntry| {
+            let is_first = bytes == 0;
+            bytes += entry_bytes(entry);
+            is_first || bytes <= READ_BYTES
+        };
+        Some(entries.take_while(fits).cloned().collect())
+    }
 }
 
 struct Disk {
     segments: Arc<Segments>,
     room: Arc<Mutex<Room>>,
-    /// Bounded by the node's limit on submissions in flight. Dropping it ends the thread.
-    requests: mpsc::Sender<Request>,
     _writer: Worker,
 }
 
@@ -90,6 +117,8 @@ struct Disk {
 #[derive(Clone, Default)]
 pub(crate) struct Log {
     tail: Arc<Mutex<Tail>>,
+    /// Bounded by the limits on submissions in flight. It is dropped before `disk`, to end the writer.
+    requests: Option<mpsc::UnboundedSender<Request>>,
     disk: Option<Arc<Disk>>,
 }
 
@@ -105,13 +134,24 @@ impl Log {
         let files = Files::open(checked, segment_bytes, spare)?;
         let segments = files.segments.clone();
         let room = Arc::new(Mutex::new(Room { free_bytes: files.free_bytes(), promised_bytes: 0 }));
-        let (requests, queue) = mpsc::channel();
+        let (requests, queue) = mpsc::unbounded_channel();
         let (thread, shared) = (Builder::new().name("log".into()), room.clone());
-        let writer = failure.spawn(thread, move || write(files, &shared, queue))?;
+        let writer = failure.spawn(thread, move || writer::write(files, &shared, queue))?;
         Ok(Self {
-            tail: Arc::new(Mutex::new(Tail { vote, purged, last, entries: VecDeque::new() })),
-            disk: Some(Arc::new(Disk { segments, room, requests, _writer: writer })),
+            tail: Arc::new(Mutex::new(Tail { vote, purged, last, ..Tail::default() })),
+            requests: Some(requests),
+            disk: Some(Arc::new(Disk { segments, room, _writer: writer })),
         })
+    }
+
+    /// A log whose writer is a task of the current runtime.
+    pub fn simulated(mount: Mount) -> Self {
+        let SimulatedLog { vote, purged, entries } = mount.log();
+        let mut tail = Tail { vote, purged, last: purged, ..Tail::default() };
+        tail.extend(entries);
+        let (requests, queue) = mpsc::unbounded_channel();
+        tokio::spawn(simulated::write(mount, queue));
+        Self { tail: Arc::new(Mutex::new(tail)), requests: Some(requests), disk: None }
     }
 
     /// Sets room aside for a message that is then sure to be appended, if `margin_bytes` are left.
@@ -126,20 +166,46 @@ impl Log {
         fits
     }
 
-    /// Tries to make the room that [`Self::promise`] lacked.
-    pub async fn grow(&self, message: &[u8], margin_bytes: u64) -> io::Result<Growth> {
-        let Some(disk) = &self.disk else { return Ok(Growth::Grown) };
-        let (done, finished) = oneshot::channel();
-        let request = Request::Grow(cost(message) + margin_bytes, done);
-        disk.requests.send(request).map_err(writer_gone)?;
-        finished.await.map_err(writer_gone)
+    /// Takes back the room of messages that were lost with a term.
+    pub fn forget_promises(&self) {
+        if let Some(disk) = &self.disk {
+            disk.room.lock().promised_bytes = 0;
+        }
     }
 
-    /// Frees the entries up to `position`, as far as the files hold them.
-    pub fn release(&self, position: u64) {
+    /// Tries to make the room that [`Self::promise`] lacked.
+    pub async fn grow(&self, message: &[u8], margin_bytes: u64) -> io::Result<Growth> {
+        let growth = self.ask(|done| Request::Grow(cost(message) + margin_bytes, done)).await?;
+        Ok(growth.unwrap_or(Growth::Grown))
+    }
+
+    /// Frees the oldest entries, up to `position` and as far as the files hold them, until memory
+    /// holds no more than `kept_bytes`.
+    pub fn release(&self, position: u64, kept_bytes: u64) {
         if let Some(last_durable) = self.disk.as_ref().and_then(|disk| disk.segments.last()) {
-            self.tail.lock().forget_up_to(position.min(last_durable));
+            self.tail.lock().forget_up_to(position.min(last_durable), kept_bytes);
         }
+    }
+
+    /// Reads at least one entry from the start of `range`, and a few megabytes at most.
+    pub async fn read(&self, range: Range<u64>) -> io::Result<Vec<LogEntry>> {
+        let (in_memory, first_in_memory) = {
+            let tail = self.tail.lock();
+            (tail.read(&range), tail.first().unwrap_or(u64::MAX))
+        };
+        let entries = match (in_memory, &self.disk) {
+            (Some(entries), _) => entries,
+            (None, Some(disk)) => {
+                let (segments, range) =
+                    (disk.segments.clone(), range.start..range.end.min(first_in_memory));
+                tokio::task::spawn_blocking(move || segments.read(range, READ_BYTES)).await??
+            }
+            (None, None) => Vec::new(),
+        };
+        if entries.is_empty() {
+            return Err(io::Error::other(format!("log entry {} has been removed", range.start)));
+        }
+        Ok(entries)
     }
 
     /// The part of `range` that the log holds.
@@ -155,37 +221,19 @@ impl Log {
             Bound::Unbounded => u64::MAX,
         };
         let tail = self.tail.lock();
-        let first_durable = self.disk.as_ref().and_then(|disk| disk.segments.first());
-        let first = first_durable.or(tail.entries.front().map(|entry| entry.log_id.index));
+        let first = self.disk.as_ref().and_then(|disk| disk.segments.first()).or(tail.first());
         start.max(tail.purged.next_index()).max(first.unwrap_or(0))..end.min(tail.last.next_index())
     }
 
-    /// Reads at least one entry from the start of `range`, which it advances.
-    fn read_some(&self, range: &mut Range<u64>) -> io::Result<Vec<Entry>> {
-        let tail = self.tail.lock();
-        let first_in_memory = tail.entries.front().map_or(u64::MAX, |entry| entry.log_id.index);
-        let entries = if let Some(skip) = range.start.checked_sub(first_in_memory) {
-            let count = (range.end - range.start) as usize;
-            tail.entries.iter().skip(skip as usize).take(count).cloned().collect()
-        } else if let Some(disk) = &self.disk {
-            drop(tail);
-            disk.segments.read(range.start..range.end.min(first_in_memory), READ_BYTES)?
-        } else {
-            Vec::new()
-        };
-        if entries.is_empty() {
-            return Err(io::Error::other(format!("log entry {} has been removed", range.start)));
-        }
-        range.start += entries.len() as u64;
-        Ok(entries)
-    }
-
-    /// Waits until the writer has made a change, if there are files to change.
-    async fn change(&self, request: impl FnOnce(oneshot::Sender<()>) -> Request) -> io::Result<()> {
-        let Some(disk) = &self.disk else { return Ok(()) };
+    /// Waits for the writer's answer, if there is a writer.
+    async fn ask<T>(
+        &self,
+        request: impl FnOnce(oneshot::Sender<T>) -> Request,
+    ) -> io::Result<Option<T>> {
+        let Some(requests) = &self.requests else { return Ok(None) };
         let (done, finished) = oneshot::channel();
-        disk.requests.send(request(done)).map_err(writer_gone)?;
-        finished.await.map_err(writer_gone)
+        requests.send(request(done)).map_err(writer_gone)?;
+        finished.await.map(Some).map_err(writer_gone)
     }
 }
 
@@ -193,67 +241,11 @@ fn writer_gone<E>(_: E) -> io::Error {
     io::Error::other("the log can no longer be written")
 }
 
-fn write(mut files: Files, room: &Mutex<Room>, queue: mpsc::Receiver<Request>) -> io::Result<()> {
-    let update = |files: &Files, kept_bytes: u64| {
-        let mut room = room.lock();
-        room.free_bytes = files.free_bytes();
-        room.promised_bytes = room.promised_bytes.saturating_sub(kept_bytes);
-    };
-    let mut next = queue.recv().ok();
-    while let Some(request) = next.take() {
-        match request {
-            Request::Append(mut entries, flushed) => {
-                let mut callbacks = vec![flushed];
-                for request in queue.try_iter() {
-                    let Request::Append(more, flushed) = request else {
-                        next = Some(request);
-                        break;
-                    };
-                    entries.extend(more);
-                    callbacks.push(flushed);
-                }
-                files.append(&entries)?;
-                let promised = |entry: &Entry| match &entry.payload {
-                    EntryPayload::Normal(submission) => cost(&submission.message),
-                    _ => 0,
-                };
-                update(&files, entries.iter().map(promised).sum());
-                // Newest first: Raft keeps a watermark, and so commits the group as one.
-                callbacks.into_iter().rev().for_each(|flushed| flushed.io_completed(Ok(())));
-            }
-            Request::SaveVote(vote, done) => {
-                files.save_vote(vote)?;
-                let _ = done.send(());
-            }
-            Request::Truncate(position, done) => {
-                files.truncate(position)?;
-                update(&files, 0);
-                let _ = done.send(());
-            }
-            Request::Purge(last) => {
-                files.purge(last)?;
-                update(&files, 0);
-            }
-            Request::Grow(bytes, done) => {
-                let promised_bytes = room.lock().promised_bytes;
-                let growth = match bytes + promised_bytes <= files.free_bytes() {
-                    true => Growth::Grown,
-                    false => files.grow(bytes, promised_bytes)?,
-                };
-                update(&files, 0);
-                let _ = done.send(growth);
-            }
-        }
-        next = next.or_else(|| queue.recv().ok());
-    }
-    Ok(())
-}
-
 impl RaftLogReader<Types> for Log {
     async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
         &mut self,
         range: R,
-    ) -> io::Result<Vec<Entry>> {
+    ) -> io::Result<Vec<LogEntry>> {
         self.entries_stream(range).await.try_collect().await
     }
 
@@ -261,11 +253,31 @@ impl RaftLogReader<Types> for Log {
     async fn entries_stream<R: RangeBounds<u64> + Clone + Debug + Send>(
         &mut self,
         range: R,
-    ) -> impl Stream<Item = io::Result<Entry>> + Send {
-        let mut range = self.clamp(range);
-        let pieces =
-            std::iter::from_fn(move || (!range.is_empty()).then(|| self.read_some(&mut range)));
-        stream::iter(pieces).map_ok(|piece| stream::iter(piece.into_iter().map(Ok))).try_flatten()
+    ) -> impl Stream<Item = io::Result<LogEntry>> + Send {
+        let log = &*self;
+        let pieces = stream::try_unfold(log.clamp(range), move |range| async move {
+            if range.is_empty() {
+                return io::Result::Ok(None);
+            }
+            let piece = log.read(range.clone()).await?;
+            let rest = range.start + piece.len() as u64..range.end;
+            Ok(Some((stream::iter(piece.into_iter().map(Ok)), rest)))
+        });
+        pieces.try_flatten()
+    }
+
+    /// Reads for a follower. The task of a leader that has fallen may still ask for entries that are
+    /// gone. It gets none, since an error would stop Raft.
+    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<LogEntry>> {
+        let (range, truncations) = (self.clamp(start..end), self.tail.lock().truncations);
+        if range.is_empty() || range.start != start {
+            return Ok(Vec::new());
+        }
+        self.read(range).await.or_else(|error| {
+            let tail = self.tail.lock();
+            let is_gone = tail.truncations != truncations || start < tail.purged.next_index();
+            if is_gone { Ok(Vec::new()) } else { Err(error) }
+        })
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
@@ -286,25 +298,22 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
-        self.change(|done| Request::SaveVote(*vote, done)).await?;
+        self.ask(|done| Request::SaveVote(*vote, done)).await?;
         self.tail.lock().vote = Some(*vote);
         Ok(())
     }
 
     async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types>) -> io::Result<()>
     where
-        I: IntoIterator<Item = Entry> + Send,
+        I: IntoIterator<Item = LogEntry> + Send,
     {
-        let entries: Vec<Entry> = entries.into_iter().collect();
-        let mut tail = self.tail.lock();
-        tail.last = entries.last().map(|entry| entry.log_id).or(tail.last);
-        tail.entries.extend(entries.iter().cloned());
-        drop(tail);
-        let Some(disk) = &self.disk else {
+        let entries: Vec<LogEntry> = entries.into_iter().collect();
+        self.tail.lock().extend(entries.iter().cloned());
+        let Some(requests) = &self.requests else {
             flushed.io_completed(Ok(()));
             return Ok(());
         };
-        disk.requests.send(Request::Append(entries, flushed)).map_err(writer_gone)
+        requests.send(Request::Append(entries, vec![flushed])).map_err(writer_gone)
     }
 
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
@@ -314,21 +323,24 @@ impl RaftLogStorage<Types> for Log {
             if end >= tail.last.next_index() {
                 return Ok(());
             }
-            tail.entries.retain(|entry| entry.log_id.index < end);
+            while let Some(entry) = tail.entries.pop_back_if(|entry| entry.log_id.index >= end) {
+                tail.bytes -= entry_bytes(&entry);
+            }
             tail.last = last.max(tail.purged);
+            tail.truncations += 1;
         }
-        self.change(|done| Request::Truncate(end, done)).await
+        self.ask(|done| Request::Truncate(end, done)).await.map(drop)
     }
 
     /// Does not wait for the files to go, since Raft orders nothing until this returns.
     async fn purge(&mut self, last: LogId) -> io::Result<()> {
         let mut tail = self.tail.lock();
-        tail.forget_up_to(last.index);
+        tail.forget_up_to(last.index, 0);
         tail.purged = Some(last);
         if tail.last.next_index() <= last.index + 1 {
             tail.last = Some(last);
         }
-        let Some(disk) = &self.disk else { return Ok(()) };
-        disk.requests.send(Request::Purge(last)).map_err(writer_gone)
+        let Some(requests) = &self.requests else { return Ok(()) };
+        requests.send(Request::Purge(last)).map_err(writer_gone)
     }
 }

@@ -22,8 +22,8 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use crate::consensus::types::{LogEntry, LogId};
 use crate::file::{self, DirectoryId, Framed, at, damaged};
-use crate::raft::{Entry, LogId};
 use crate::space::ZEROS;
 
 const RECORD_HEADER_BYTES: usize = 8;
@@ -31,7 +31,7 @@ pub(super) const SEAL_BYTES: usize = 16;
 /// No header is longer.
 pub(super) const MAX_HEADER_BYTES: u64 = 64;
 /// No entry takes more than this beside its message: the record's header, its ids, and a seal.
-pub(super) const MAX_OVERHEAD_BYTES: u64 = 80;
+pub(super) const MAX_OVERHEAD_BYTES: u64 = 88;
 
 /// Says which file a segment is. The log's state file repeats it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -91,7 +91,7 @@ impl Index {
 }
 
 /// Appends the record of `entry` to `group`.
-pub(super) fn encode(entry: &Entry, group: &mut Vec<u8>) {
+pub(super) fn encode(entry: &LogEntry, group: &mut Vec<u8>) {
     let start = group.len();
     group.extend([0; RECORD_HEADER_BYTES]);
     postcard::to_io(entry, &mut *group).expect("every sequence has a known length");
@@ -117,7 +117,12 @@ fn record(bytes: &[u8]) -> Option<&[u8]> {
 }
 
 /// Reads the entries that start at `offsets`, the last of which ends by `end`.
-pub(super) fn read(path: &Path, file: &File, offsets: &[u64], end: u64) -> io::Result<Vec<Entry>> {
+pub(super) fn read(
+    path: &Path,
+    file: &File,
+    offsets: &[u64],
+    end: u64,
+) -> io::Result<Vec<LogEntry>> {
     let start = offsets[0];
     let mut bytes = vec![0; (end - start) as usize];
     file.read_exact_at(&mut bytes, start).map_err(at(path))?;

@@ -12,8 +12,8 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::segment::{Active, Header, MAX_HEADER_BYTES};
+use crate::consensus::types::{LogId, Vote};
 use crate::file::{self, DirectoryId, Framed};
-use crate::raft::{LogId, Vote};
 use crate::space;
 
 #[derive(Clone, Default, Serialize, Deserialize)]

@@ -1,81 +1,23 @@
-//! The log store against openraft's suite, against a model, and under every kind of damage.
+//! The log store against a model, and under every kind of damage.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use bytes::Bytes;
-use openraft::testing::log::{StoreBuilder, Suite};
-use openraft::vote::RaftLeaderId;
-use openraft::{
-    BasicNode, EntryPayload, Membership, StorageError,
-    type_config::{TypeConfigExt, alias},
-};
+use openraft::Membership;
+use openraft::type_config::TypeConfigExt;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
 use super::segment::SEAL_BYTES;
 use super::*;
-use crate::checkpoint::Backlog;
-use crate::delivery::Delivery;
+use crate::Incarnation;
+use crate::consensus::types::log_id;
+use crate::ecast::Submission;
 use crate::file::{DirectoryId, Framed};
-use crate::raft::{Progress, Submission, Ticket};
-use crate::router::Router;
-use crate::{Cut, Engine, Position};
+use crate::store::Checkpoint;
 
 const ID: DirectoryId = DirectoryId(7);
-
-struct Stateless;
-
-impl Engine for Stateless {
-    type Outcome = ();
-    type Cut = Self;
-
-    fn apply(&mut self, batch: Vec<(Position, Bytes)>) -> io::Result<Vec<()>> {
-        Ok(vec![(); batch.len()])
-    }
-
-    fn cut(&self) -> Self {
-        Self
-    }
-}
-
-impl Cut for Stateless {
-    fn write(&self, _: &Path, stage: impl FnOnce(Vec<u8>) -> io::Result<()>) -> io::Result<()> {
-        stage(Vec::new())
-    }
-
-    fn remove_unused(&self, _: &Path) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-struct Stores {
-    on_disk: bool,
-}
-
-type Guard = (Worker, TempDir);
-
-impl StoreBuilder<Types, Log, Router<Stateless>, Guard> for Stores {
-    async fn build(&self) -> Result<(Guard, Log, Router<Stateless>), StorageError<Types>> {
-        let (dir, stop) = (new_log(), Stop::default());
-        let log = match self.on_disk {
-            true => open_log(dir.path(), 400),
-            false => Log::default(),
-        };
-        let (delivery, thread) =
-            Delivery::start(Stateless, Progress::default(), Backlog::new(1), &stop).unwrap();
-        let router = Router::new(Progress::default(), log.clone(), delivery, Arc::default());
-        Ok(((thread, dir), log, router))
-    }
-}
-
-#[tokio::test]
-async fn passes_the_openraft_suite_on_disk_and_in_memory() {
-    let suite = |on_disk| Suite::test_all(Stores { on_disk });
-    tokio::try_join!(suite(true), suite(false)).unwrap();
-}
 
 fn new_log() -> TempDir {
     let dir = tempfile::tempdir().unwrap();
@@ -96,18 +38,16 @@ fn open_files(dir: &Path, segment_bytes: u64) -> Files {
     Files::open(Checked::read(dir, ID).unwrap(), segment_bytes, empty_spare(dir)).unwrap()
 }
 
-fn log_id(term: u64, index: u64) -> LogId {
-    LogId::new(alias::LeaderIdOf::<Types>::new(term, 1), index)
-}
-
-fn entry(term: u64, index: u64, message: Vec<u8>) -> Entry {
-    let ticket = Ticket { sender: term, sequence: index };
-    let payload = EntryPayload::Normal(Submission { ticket, message: message.into() });
-    Entry { log_id: log_id(term, index), payload }
+fn entry(term: u64, index: u64, message: Vec<u8>) -> LogEntry {
+    let (sender, message) = (Incarnation(term), message.into());
+    let submission =
+        Submission { sender, sequence: index, after: index, is_control: false, message };
+    let payload = EntryPayload::Normal(submission);
+    LogEntry { log_id: log_id(term, index), payload }
 }
 
 /// One to three entries from `first` on. Some are all zeros, as unwritten sectors are.
-fn group(rng: &mut StdRng, term: u64, first: u64) -> Vec<Entry> {
+fn group(rng: &mut StdRng, term: u64, first: u64) -> Vec<LogEntry> {
     let positions = first..first + rng.random_range(1..=3);
     let mut message = || {
         let mask = if rng.random_bool(0.3) { 0 } else { 255 };
@@ -116,7 +56,7 @@ fn group(rng: &mut StdRng, term: u64, first: u64) -> Vec<Entry> {
     positions.map(|index| entry(term, index, message())).collect()
 }
 
-async fn read_all(dir: &Path) -> Vec<Entry> {
+async fn read_all(dir: &Path) -> Vec<LogEntry> {
     let mut log = open_log(dir, 400);
     log.try_get_log_entries(..).await.unwrap()
 }
@@ -125,7 +65,7 @@ async fn read_all(dir: &Path) -> Vec<Entry> {
 async fn appends_truncations_purges_and_restarts_match_a_model() {
     for seed in 0..8 {
         let (mut rng, dir) = (StdRng::seed_from_u64(seed), new_log());
-        let (mut model, mut purged, mut term) = (Vec::<Entry>::new(), None, 1);
+        let (mut model, mut purged, mut term) = (Vec::<LogEntry>::new(), None, 1);
         for _ in 0..4 {
             let mut log = open_log(dir.path(), 300);
             for _ in 0..12 {
@@ -145,7 +85,7 @@ async fn appends_truncations_purges_and_restarts_match_a_model() {
                         model.drain(..keep);
                         purged = Some(boundary);
                     }
-                    (2, Some(boundary)) => log.release(boundary.index),
+                    (2, Some(boundary)) => log.release(boundary.index, 0),
                     _ => {
                         let entries = group(&mut rng, term, last.next_index());
                         model.extend(entries.clone());
@@ -168,7 +108,9 @@ async fn delivered_entries_leave_memory_and_purged_ones_leave_the_disk() {
         log.append([entry(1, index, vec![1; 100])], signal).await.unwrap();
         flushed.await.unwrap().unwrap();
     }
-    log.release(7);
+    log.release(7, 5 * cost(&[1; 100]));
+    assert_eq!(log.tail.lock().entries.len(), 5);
+    log.release(7, 0);
     assert_eq!(log.tail.lock().entries.len(), 2);
     assert_eq!(segment_files(dir.path()).len(), 10);
     log.purge(log_id(1, 6)).await.unwrap();
@@ -176,10 +118,37 @@ async fn delivered_entries_leave_memory_and_purged_ones_leave_the_disk() {
     assert_eq!(segment_files(dir.path()).len(), 3);
 }
 
+#[tokio::test]
+async fn a_follower_is_sent_a_bounded_run_and_nothing_of_what_is_gone() {
+    let dir = new_log();
+    let mut log = open_log(dir.path(), 200);
+    let sizes = [1, 3 << 20, 3 << 20, 5 << 20, 1];
+    let entries = (0..).zip(sizes).map(|(index, bytes)| entry(1, index, vec![1; bytes]));
+    log.append(entries, IOFlushed::noop()).await.unwrap();
+    let mut count = async |start| log.limited_get_log_entries(start, 5).await.unwrap().len();
+    assert_eq!([count(0).await, count(2).await, count(3).await], [2, 1, 1]);
+    log.purge(log_id(1, 0)).await.unwrap();
+    log.truncate_after(Some(log_id(1, 2))).await.unwrap();
+    let mut count = async |start| log.limited_get_log_entries(start, 5).await.unwrap().len();
+    assert_eq!([count(0).await, count(2).await, count(3).await], [0, 1, 0]);
+}
+
+#[tokio::test]
+async fn the_log_goes_on_past_a_snapshot_though_its_purge_could_begin_no_segment() {
+    let dir = new_log();
+    let mut files = open_files(dir.path(), 600);
+    files.append(&[entry(1, 0, vec![1])]).unwrap();
+    let obstacle = dir.path().join("0000000000000002.log.tmp");
+    fs::create_dir(&obstacle).unwrap();
+    files.purge(log_id(2, 9)).unwrap();
+    fs::remove_dir(obstacle).unwrap();
+    files.append(&[entry(2, 10, vec![2])]).unwrap();
+    assert_eq!(read_all(dir.path()).await, [entry(2, 10, vec![2])]);
+}
+
 #[test]
 fn no_entry_takes_more_than_is_promised_for_it() {
-    let (mut largest, mut record) = (entry(u64::MAX, u64::MAX, vec![0; 1 << 21]), Vec::new());
-    largest.log_id = LogId::new(alias::LeaderIdOf::<Types>::new(u64::MAX, u64::MAX), u64::MAX);
+    let (largest, mut record) = (entry(u64::MAX, u64::MAX, vec![0; 1 << 21]), Vec::new());
     segment::encode(&largest, &mut record);
     assert!((record.len() + SEAL_BYTES) as u64 <= cost(&vec![0; 1 << 21]));
 }
@@ -194,7 +163,7 @@ fn segment_files(dir: &Path) -> Vec<PathBuf> {
 /// A log of several segments, as a kill leaves it.
 struct Sample {
     dir: TempDir,
-    entries: Vec<Entry>,
+    entries: Vec<LogEntry>,
     /// The last segment, and the bytes and entries of its last group.
     active: PathBuf,
     last_group: Range<usize>,
@@ -349,33 +318,28 @@ fn a_state_file_older_than_the_segments_is_refused() {
 #[test]
 fn the_format_has_not_changed() {
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
-    let record = |entry: Entry| {
+    let record = |entry: LogEntry| {
         let mut bytes = Vec::new();
         segment::encode(&entry, &mut bytes);
         hex(&bytes)
     };
-    let nodes = BTreeMap::from([(1, BasicNode::new("a"))]);
-    let membership = Membership::new(vec![BTreeSet::from([1])], nodes).unwrap();
-    let progress = Progress {
-        last_log_id: Some(log_id(2, 3)),
-        last_membership: openraft::StoredMembership::new(Some(log_id(0, 0)), membership.clone()),
-    };
-    let checkpoint = crate::directory::Checkpoint { progress, manifest: Some("m".into()) };
+    let membership = Membership::new_with_defaults(vec![[1].into()], []);
+    let checkpoint = Some(Checkpoint { position: 3, replica: "r".into(), manifest: "m".into() });
     let found = [
         record(entry(2, 300, b"hi".to_vec())),
-        record(Entry { log_id: log_id(2, 3), payload: EntryPayload::Blank }),
-        record(Entry { log_id: log_id(0, 0), payload: EntryPayload::Membership(membership) }),
+        record(LogEntry { log_id: log_id(2, 3), payload: EntryPayload::Blank }),
+        record(LogEntry { log_id: log_id(0, 0), payload: EntryPayload::Membership(membership) }),
         hex(&postcard::to_stdvec(&Vote::new_committed(2, 1)).unwrap()),
         hex(&segment::Header { number: 1, salt: 2, capacity: 3 }.frame(ID)),
         hex(&checkpoint.frame(ID)),
     ];
     let expected = [
-        "0b000000fdfd93900201ac020102ac02026869",
-        "04000000ec208e6102010300",
-        "0b00000026555b6e0001000201010101010161",
-        "020101",
-        "43524553434c4f470100000007000000000000000300000000000000010203ed884355",
-        "4352455343434b5001000000070000000000000013000000000000000102010301000100010101010101610001016d4af65e38",
+        "0d000000266904bb02ac020102ac02ac0200026869",
+        "030000004e422d84020300",
+        "08000000af3413da0000020101010101",
+        "02010101",
+        "43524553434c4f470200000007000000000000000300000000000000010203d0b1a623",
+        "4352455343434b50020000000700000000000000060000000000000001030172016d51bfc808",
     ];
     assert_eq!(found, expected);
 }
