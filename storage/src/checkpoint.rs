@@ -2,9 +2,10 @@
 //!
 //! A [`Cut`] holds each table's chunks and a copy of their marks, so taking one stops writes only
 //! for a moment and reads not at all. Writing it gives each chunk a file, unless an earlier
-//! checkpoint has done so, and gives the *manifest*: the tables, their chunks with the checksum of
-//! each file, and the marks. The caller stores the manifest atomically, and that is the moment at
-//! which the checkpoint takes effect. Until then no file of the last checkpoint is touched.
+//! checkpoint has done so, and gives the *manifest*: the ranges held, the tables, their chunks with
+//! the checksum of each file, and the marks. The caller stores the manifest atomically, and that is
+//! the moment at which the checkpoint takes effect. Until then no file of the last checkpoint is
+//! touched.
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -16,21 +17,23 @@ use std::sync::atomic::Ordering;
 use serde::{Deserialize, Serialize};
 
 use crate::chunk::{Chunk, Encoded};
+use crate::engine::TableImage;
+use crate::held::Held;
 use crate::marks::Marks;
-use crate::snapshot::Tables;
 use crate::table::Table;
-use crate::{Engine, EngineOptions, Index, Position, Schema, TableId};
+use crate::{Engine, EngineOptions, Index, Position, Schema};
 
 /// The first byte of a manifest. The rest is a [`Manifest`] in postcard's encoding.
-const MANIFEST_VERSION: u8 = 1;
+const MANIFEST_VERSION: u8 = 2;
 
 const CHUNK_EXTENSION: &str = "chunk";
 
 #[derive(Serialize, Deserialize)]
-struct Manifest<C> {
-    position: Position,
+pub(crate) struct Manifest<C> {
+    pub position: Position,
     next_chunk_id: u64,
-    tables: Vec<(TableId, Schema, Vec<Index>, Vec<C>)>,
+    pub held: Held,
+    pub tables: Vec<TableImage<C>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -42,13 +45,14 @@ struct ChunkEntry {
 }
 
 /// An exact cut, provisional versions included. Cuts are written in the order they were taken.
-pub struct Cut(Manifest<(Arc<Chunk>, Marks)>);
+pub struct Cut(pub(crate) Manifest<(Arc<Chunk>, Marks)>);
 
 /// Chunks with the checksums of their new files.
 type Written = Vec<(Arc<Chunk>, u32)>;
 
 impl Engine {
     pub fn cut(&self) -> Cut {
+        let writer = self.writer.lock();
         let _writing = self.shared.write_lock.lock();
         let snapshot = self.snapshot();
         let cut = |table: &Arc<Table>| {
@@ -72,11 +76,14 @@ impl Engine {
         Cut(Manifest {
             position: snapshot.position(),
             next_chunk_id: self.shared.next_chunk_id.load(Ordering::Relaxed),
+            // Marks are settled under no lock of ours, so this must be asked after they are copied.
+            held: writer.held.no_older_than(self.horizon.oldest_intact()),
             tables,
         })
     }
 
     /// Starts from a checkpoint. It changes no file, and an error names the file at fault.
+    /// It keeps all the history that it has until [`Engine::retain`] says otherwise.
     pub fn restore(
         options: EngineOptions,
         chunk_dir: &Path,
@@ -89,24 +96,24 @@ impl Engine {
             manifest.ok_or_else(|| invalid("the list of chunks is in an unknown format"))?;
         let engine = Engine::new(options);
         engine.shared.next_chunk_id.store(manifest.next_chunk_id, Ordering::Relaxed);
-        let mut tables = Tables::default();
+        engine.retain(Some(0));
+        let mut tables = Vec::new();
         for (id, schema, indexes, entries) in manifest.tables {
             let chunks = entries
                 .into_iter()
                 .map(|entry| read_chunk(chunk_dir, entry))
                 .collect::<io::Result<_>>()?;
-            let table = Table::new(id, schema, chunks, engine.shared.clone());
-            table.set_indexes(indexes);
-            tables.insert(id, Arc::new(table));
+            tables.push((id, schema, indexes, chunks));
         }
-        engine.adopt(manifest.position, tables);
+        engine.adopt(manifest.position, manifest.held, tables);
         Ok(engine)
     }
 }
 
 impl Cut {
     /// Makes the chunks durable in `chunk_dir`, and hands the manifest to `stage`. If either fails,
-    /// the files that this call made are removed, so `stage` must not yet put the manifest in place.
+    /// the files that this call made are removed, so `stage` must not yet put the manifest in
+    /// place.
     pub fn write<T>(
         &self,
         chunk_dir: &Path,
@@ -151,6 +158,7 @@ impl Cut {
         let manifest = Manifest::<ChunkEntry> {
             position: self.0.position,
             next_chunk_id: self.0.next_chunk_id,
+            held: self.0.held.clone(),
             tables,
         };
         postcard::to_extend(&manifest, vec![MANIFEST_VERSION]).map_err(io::Error::other)

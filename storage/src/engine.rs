@@ -6,15 +6,19 @@ use std::sync::atomic::AtomicU64;
 
 use parking_lot::{Mutex, RwLock};
 
+use crate::chunk::Chunk;
 use crate::compaction::{Compactor, Errands};
+use crate::held::Held;
+use crate::horizon::Horizon;
 use crate::marks::{Marks, View};
+use crate::ring::covers;
 use crate::scan::{Join, ScanThreads};
-use crate::snapshot::{Horizon, Tables};
+use crate::snapshot::Tables;
 use crate::table::{Shared, Table};
 use crate::write::{self, Search};
 use crate::{
-    Command, Kernel, MAX_CHUNK_ROWS, Position, Result, Snapshot, Strategy, TableId, TransactionId,
-    Written,
+    Command, Index, Kernel, MAX_CHUNK_ROWS, Position, Result, Schema, Snapshot, Strategy, TableId,
+    TransactionId, Written, whole_ring,
 };
 
 /// How an engine lays out and scans its data. No option changes any result or outcome.
@@ -50,21 +54,34 @@ impl EngineOptions {
 /// Dropping it ends its threads.
 pub struct Engine {
     pub(crate) shared: Arc<Shared>,
-    threads: Arc<ScanThreads>,
-    horizon: Arc<Horizon>,
+    pub(crate) threads: Arc<ScanThreads>,
+    pub(crate) horizon: Arc<Horizon>,
     newest: RwLock<Snapshot>,
-    writer: Mutex<Writer>,
+    pub(crate) writer: Mutex<Writer>,
 }
 
-/// What only [`Engine::apply`] uses.
-struct Writer {
+/// What only those who change the engine use. Its lock comes before [`Shared::write_lock`].
+pub(crate) struct Writer {
     join: Join,
     /// The tables in which each open transaction has provisional versions.
-    open: BTreeMap<TransactionId, BTreeSet<TableId>>,
+    pub open: BTreeMap<TransactionId, BTreeSet<TableId>>,
+    /// The same as in the layout of each table.
+    pub held: Arc<Held>,
 }
 
+/// All of a table, with its chunks in some form.
+pub(crate) type TableImage<C> = (TableId, Schema, Vec<Index>, Vec<C>);
+
 impl Engine {
-    pub fn new(mut options: EngineOptions) -> Self {
+    /// It holds the whole ring.
+    pub fn new(options: EngineOptions) -> Self {
+        Self::with_chunk_ids(options, Arc::default())
+    }
+
+    pub(crate) fn with_chunk_ids(
+        mut options: EngineOptions,
+        next_chunk_id: Arc<AtomicU64>,
+    ) -> Self {
         assert!(
             options.scan_threads > 0 && (1..=MAX_CHUNK_ROWS).contains(&options.chunk_rows),
             "bad options: {options:?}"
@@ -75,10 +92,14 @@ impl Engine {
         let threads = Arc::new(ScanThreads::start(&options, || Compactor::new(horizon.clone())));
         Self {
             newest: RwLock::new(Snapshot::new(0, Arc::default(), threads.clone(), horizon.clone())),
-            writer: Mutex::new(Writer { join: options.join(), open: BTreeMap::new() }),
+            writer: Mutex::new(Writer {
+                join: options.join(),
+                open: BTreeMap::new(),
+                held: Arc::new(Held::new(&whole_ring(), 0)),
+            }),
             shared: Arc::new(Shared {
                 options,
-                next_chunk_id: AtomicU64::new(0),
+                next_chunk_id,
                 write_lock: Mutex::new(()),
                 errands: Errands::default(),
             }),
@@ -97,7 +118,7 @@ impl Engine {
     ///
     /// # Panics
     ///
-    /// If positions go back, or a command names a table or column that is not there.
+    /// If positions go back, or a command names a table, a column or ranges that are not there.
     pub fn apply(&self, mut batch: Vec<(Position, Command)>) -> Vec<Result<Written>> {
         let mut writer = self.writer.lock();
         let writing = self.shared.write_lock.lock();
@@ -105,6 +126,13 @@ impl Engine {
         let before = self.snapshot();
         let (mut last, mut tables) = (before.position(), before.tables().clone());
 
+        for (_, command) in &mut batch {
+            if let Command::Write { group, .. } = command {
+                group.take_if(|group| covers(group, &(0..=u64::MAX)));
+                let is_held = writer.held.includes(group.as_deref());
+                assert!(is_held, "a write to ranges not held: {group:x?}");
+            }
+        }
         let searches = self.search(&mut batch, &tables, &mut writer.join);
         let mut outcomes = Vec::with_capacity(batch.len());
         for ((position, command), search) in batch.into_iter().zip(searches) {
@@ -116,15 +144,45 @@ impl Engine {
         outcomes
     }
 
-    /// Takes over the tables of a checkpoint.
-    pub(crate) fn adopt(&self, position: Position, tables: Tables) {
+    /// Says that no command is for this engine up to `position`, so that snapshots may be there.
+    pub fn advance(&self, position: Position) {
+        let _writer = self.writer.lock();
+        let before = self.snapshot();
+        if position > before.position() {
+            self.publish(position, before.tables().clone());
+        }
+    }
+
+    /// Keeps all history from `floor` on, as far as it is still there, for [`Snapshot::at`]. With no
+    /// floor, as in a new engine, only what some snapshot sees is kept.
+    pub fn retain(&self, floor: Option<Position>) {
+        self.horizon.set_floor(floor);
+    }
+
+    /// Takes these tables in the place of its own, and builds their indexes.
+    pub(crate) fn adopt(
+        &self,
+        position: Position,
+        held: Held,
+        images: Vec<TableImage<Arc<Chunk>>>,
+    ) {
         let mut writer = self.writer.lock();
-        tables.values().for_each(|table| self.enrol(&mut writer, table));
-        self.publish(position, Arc::new(tables));
+        let _writing = self.shared.write_lock.lock();
+        writer.held = Arc::new(held);
+        let mut tables = Arc::default();
+        for (id, schema, indexes, chunks) in images {
+            add(
+                &mut tables,
+                Table::new(id, schema, chunks, writer.held.clone(), self.shared.clone()),
+            );
+            tables[&id].set_indexes(indexes);
+            self.enrol(&mut writer, &tables[&id]);
+        }
+        self.publish(position, tables);
     }
 
     /// Takes note of a table that came with row versions already in it.
-    fn enrol(&self, writer: &mut Writer, table: &Arc<Table>) {
+    pub(crate) fn enrol(&self, writer: &mut Writer, table: &Arc<Table>) {
         table.for_each_marks(|marks| {
             for transaction in marks.open_transactions() {
                 writer.open.entry(transaction).or_default().insert(table.id);
@@ -148,8 +206,8 @@ impl Engine {
         join: &mut Join,
     ) -> Vec<Option<Search>> {
         let start = |(_, command): &mut (Position, Command)| match command {
-            Command::Write { table, change, terms, .. } => {
-                Search::new(change, terms, tables.get(table)?)
+            Command::Write { table, change, terms, group, .. } => {
+                Search::new(change, terms, group.as_ref(), tables.get(table)?)
             }
             _ => None,
         };
@@ -176,7 +234,8 @@ impl Engine {
     ) -> Result<Written> {
         match command {
             Command::CreateTable { table, schema } => {
-                add(tables, Table::new(table, schema, Vec::new(), self.shared.clone()));
+                let held = writer.held.clone();
+                add(tables, Table::new(table, schema, Vec::new(), held, self.shared.clone()));
             }
             Command::DeriveTable { table, schema, source, columns } => {
                 let derived = tables[&source].derive(table, schema, &columns);
@@ -188,20 +247,21 @@ impl Engine {
                 self.threads.compact(&tables[&table]);
             }
             Command::DropTable { table } => {
-                assert!(
-                    Arc::make_mut(tables).remove(&table).is_some(),
-                    "{table:?} is dropped twice"
-                );
+                let dropped = Arc::make_mut(tables).remove(&table);
+                let dropped = dropped.unwrap_or_else(|| panic!("{table:?} is dropped twice"));
+                self.horizon.keep_dropped(position, &dropped);
             }
-            Command::Write { table, author, mut change, terms } => {
+            Command::Write { table, author, mut change, terms, group } => {
                 let table = &tables[&table];
                 if let Some(author) = author {
                     writer.open.entry(author.transaction).or_default().insert(table.id);
                 }
                 // A table that this batch created was not there for the join.
-                let search = search.or_else(|| Search::new(&mut change, &terms, table));
+                let search =
+                    search.or_else(|| Search::new(&mut change, &terms, group.as_ref(), table));
+                let writer = View { position, author };
                 let outcome =
-                    write::apply(table, View { position, author }, &change, &terms, search);
+                    write::apply(table, writer, &change, &terms, group.as_deref(), search);
                 self.threads.compact(table);
                 return outcome;
             }

@@ -5,9 +5,12 @@
 //! appends another (`marks`, `write`), and `compaction` reclaims what no snapshot needs. Keys
 //! have a deferred `index`.
 //!
-//! The [`Engine`] is a deterministic state machine. It takes [`Command`]s in the order of a log that
-//! it knows nothing else about, and any two engines that are given the same commands hold the same
-//! rows, however each is set up. A [`Read`] runs on a [`Snapshot`] and returns Arrow batches.
+//! The [`Engine`] is a deterministic state machine. It takes [`Command`]s in the order of a log
+//! that it knows nothing else about, and any two engines that are given the same commands hold the
+//! same rows, however each is set up. A [`Read`] runs on a [`Snapshot`] and returns Arrow batches.
+//!
+//! In a cluster an engine holds some ranges of a `ring`. A write is then applied for one replica
+//! group at a time, and `migration` moves ranges between engines.
 //!
 //! It leaves out SQL, names, the log itself and the network. The design is that of chapter 2 of
 //! Philipp Unterbrunner's dissertation (ETH Zurich, 2012), whose sections the modules cite.
@@ -21,9 +24,12 @@ mod engine;
 mod error;
 mod expr;
 mod filter;
+mod held;
+mod horizon;
 mod index;
 mod ipc;
 mod marks;
+mod migration;
 mod operation;
 mod output;
 mod read;
@@ -43,7 +49,8 @@ pub use chunk::MAX_CHUNK_ROWS;
 pub use engine::{Engine, EngineOptions, Usage};
 pub use error::*;
 pub use expr::*;
-pub use index::{Index, IndexUsage, Uniqueness};
+pub use index::{Holder, Index, IndexUsage, Keys, Ruling, Uniqueness};
+pub use migration::{Export, Import};
 pub use operation::*;
 pub use output::{Batches, Collector, Part, merge};
 pub use ring::*;
@@ -51,3 +58,4 @@ pub use rows::Rows;
 pub use scan::{Kernel, Strategy};
 pub use snapshot::Snapshot;
 pub use value::*;
+pub use write::{Emigrants, Written};

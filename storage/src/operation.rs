@@ -7,6 +7,8 @@
 //! conjunct rejects raises no error in another. So whether a write fails depends on the rows alone,
 //! never on how a replica happens to store or scan them.
 
+use std::sync::Arc;
+
 use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
 use arrow_array::{Array, RecordBatch};
@@ -89,6 +91,9 @@ pub enum Command {
         author: Option<Author>,
         change: Change,
         terms: Terms,
+        /// The ranges of the replica group for which it is applied, or else the whole ring. It sees
+        /// and stores only rows that lie there.
+        group: Option<Arc<Ranges>>,
     },
     Commit {
         transaction: TransactionId,
@@ -124,6 +129,10 @@ pub enum Scope {
     /// The current versions of the rows with these identities.
     Rows(Vec<i64>),
     /// These distinct versions. Fails with 40001 if one is no longer current, or fails the filter.
+    ///
+    /// A part of the ring cannot tell a version that has ended from one that lies elsewhere. There
+    /// a write with an author takes those that it finds, and its sender must count them. A write
+    /// with no author goes to one group only, which must therefore find them all.
     Versions(Vec<RowVersion>),
 }
 
@@ -151,13 +160,59 @@ pub enum Change {
         returning: Vec<(Expr, Type)>,
     },
     /// Ends distinct versions that were read earlier, each replaced by the row at the same index of
-    /// `rows`, or deleted if there are none. Fails with 40001 if one is no longer current.
+    /// `rows`, or deleted if there are none. They must be current, as in [`Scope::Versions`].
     Replace {
         versions: Vec<RowVersion>,
         rows: Option<Rows>,
     },
     /// Holds the rows in scope until the author's transaction ends.
     Lock(LockStrength),
+    /// Inserts rows that have their identities already, such as [`crate::Written::emigrants`].
+    Arrive {
+        ids: Vec<i64>,
+        rows: Rows,
+    },
+}
+
+impl Change {
+    /// Leaves what remains to be done after this change was applied at `position`, and some groups
+    /// were blocked on the `pending` rows. A change that finds its rows by [`Scope`] stays as it
+    /// is.
+    pub fn narrow(&mut self, position: Position, pending: &[i64]) {
+        let is_pending = |id: &i64| pending.binary_search(id).is_ok();
+        if let Change::Insert(rows) = self {
+            // The rows must keep their identities, by which they may be placed.
+            let ids = new_identities(position, rows.len()).collect();
+            *self = Change::Arrive { ids, rows: std::mem::take(rows) };
+        }
+        match self {
+            Change::Arrive { ids, rows } => {
+                rows.retain(ids.iter().map(is_pending));
+                ids.retain(is_pending);
+            }
+            Change::Replace { versions, rows } => {
+                if let Some(rows) = rows {
+                    rows.retain(versions.iter().map(|version| is_pending(&version.id)));
+                }
+                versions.retain(|version| is_pending(&version.id));
+            }
+            _ => {}
+        }
+    }
+
+    /// Whether it looks for no rows.
+    pub(crate) fn only_adds(&self) -> bool {
+        matches!(self, Change::Insert(_) | Change::Arrive { .. })
+    }
+}
+
+/// Those of the rows of an insert.
+pub(crate) fn new_identities(
+    position: Position,
+    rows: usize,
+) -> impl ExactSizeIterator<Item = i64> {
+    let first = (position * MAX_INSERT_ROWS as u64) as i64;
+    (0..rows).map(move |index| first + index as i64)
 }
 
 /// The values of [`ROW_ID`] and [`ROW_VERSION`].
@@ -179,18 +234,6 @@ impl RowVersion {
             .ok_or_else(|| Error::internal("a row to be locked or changed has no identity"))?;
         Ok(ids.zip(versions).map(|(&id, &version)| RowVersion { id, version }).collect())
     }
-}
-
-/// The outcome of a command that did not fail.
-#[derive(Debug, Default)]
-pub struct Written {
-    pub rows: u64,
-    pub returning: Vec<RecordBatch>,
-    /// Open transactions that hold a row which this write matched, or a key which it would add.
-    /// Applying never waits: the write has then changed nothing, unless by [`Terms::take_free_rows`].
-    pub blockers: Vec<TransactionId>,
-    /// The identities of the rows that a blocked write matched and did not take, in ascending order.
-    pub pending: Vec<i64>,
 }
 
 /// Who reads.

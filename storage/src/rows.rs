@@ -31,8 +31,13 @@ impl Rows {
     /// Adds the next value of the current row.
     #[inline]
     pub fn push(&mut self, value: &Value) {
+        value.with_datum(|datum| self.push_datum(datum));
+    }
+
+    #[inline]
+    fn push_datum(&mut self, datum: Datum<'_>) {
         let packed = &mut self.packed;
-        value.with_datum(|datum| match datum {
+        match datum {
             Datum::Null => packed.push(NULL),
             Datum::Int(int) => {
                 let spare = ((int ^ (int >> 63)).leading_zeros() as usize - 1) / 8;
@@ -49,7 +54,7 @@ impl Rows {
                 }
                 packed.extend_from_slice(bytes);
             }
-        });
+        }
     }
 
     pub fn end_row(&mut self) {
@@ -59,6 +64,27 @@ impl Rows {
     pub fn push_row(&mut self, row: &[Value]) {
         row.iter().for_each(|value| self.push(value));
         self.end_row();
+    }
+
+    /// Adds a row of stored forms.
+    pub(crate) fn push_datums<'a>(&mut self, row: impl Iterator<Item = Datum<'a>>) {
+        row.for_each(|datum| self.push_datum(datum));
+        self.end_row();
+    }
+
+    pub(crate) fn append(&mut self, other: &Rows) {
+        self.packed.extend_from_slice(&other.packed);
+        self.len += other.len;
+    }
+
+    /// Keeps the rows for which `is_kept` has true.
+    pub(crate) fn retain(&mut self, is_kept: impl Iterator<Item = bool>) {
+        let all = std::mem::take(self);
+        let (width, mut datums) = (all.datums().count() / all.len.max(1), all.datums());
+        for is_kept in is_kept.take(all.len) {
+            let row = datums.by_ref().take(width);
+            if is_kept { self.push_datums(row) } else { row.for_each(drop) }
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -107,7 +133,7 @@ impl<'a> Iterator for Datums<'a> {
 }
 
 /// Serde takes a `Vec<u8>` a byte at a time unless told that it is a byte string.
-mod byte_string {
+pub(crate) mod byte_string {
     use serde::{Deserialize, Deserializer, Serializer};
 
     pub fn serialize<S: Serializer>(bytes: &[u8], serializer: S) -> Result<S::Ok, S::Error> {

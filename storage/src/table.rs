@@ -8,6 +8,7 @@ use parking_lot::{Mutex, RwLock};
 use crate::chunk::{Buffer, Chunk, Encoded};
 use crate::compaction::Errands;
 use crate::filter::Conjunction;
+use crate::held::Held;
 use crate::index::TableIndex;
 use crate::marks::{Edge, Marks, View};
 use crate::selection::Selection;
@@ -16,7 +17,7 @@ use crate::{Derivation, EngineOptions, Index, Schema, TableId};
 /// What all tables of an engine share.
 pub(crate) struct Shared {
     pub options: EngineOptions,
-    pub next_chunk_id: AtomicU64,
+    pub next_chunk_id: Arc<AtomicU64>,
     /// Held to change any table's layout or marks: while a batch is applied, a compacted chunk is
     /// put in place, or a checkpoint is cut. Reads never take it.
     pub write_lock: Mutex<()>,
@@ -24,8 +25,13 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
+    /// Greater than the id and the order of every chunk so far.
+    pub fn new_id(&self) -> u64 {
+        self.next_chunk_id.fetch_add(1, Ordering::Relaxed)
+    }
+
     pub fn new_chunk(&self, order: Option<u64>, data: Encoded, marks: Marks) -> Arc<Chunk> {
-        let id = self.next_chunk_id.fetch_add(1, Ordering::Relaxed);
+        let id = self.new_id();
         Arc::new(Chunk::new(id, order.unwrap_or(id), data, marks))
     }
 }
@@ -45,7 +51,7 @@ impl Tail {
 /// The chunks and the tail that a table has at some time. A read holds one layout from start to
 /// end. Marks made after a layout is replaced may miss it, but are too new for such a read to see.
 pub(crate) struct Layout {
-    /// From the oldest rows to the newest.
+    /// From the oldest rows to the newest, in the order in which they came to this engine.
     pub chunks: Vec<Arc<Chunk>>,
     /// The same chunks, dealt out to the scan threads.
     pub segments: Vec<Arc<[Arc<Chunk>]>>,
@@ -53,6 +59,8 @@ pub(crate) struct Layout {
     pub chunked_rows: usize,
     pub tail: Arc<RwLock<Tail>>,
     pub indexes: Vec<TableIndex>,
+    /// The ranges whose rows these are. Any other row is garbage.
+    pub held: Arc<Held>,
 }
 
 impl Layout {
@@ -60,6 +68,7 @@ impl Layout {
         chunks: Vec<Arc<Chunk>>,
         tail: Arc<RwLock<Tail>>,
         indexes: Vec<TableIndex>,
+        held: Arc<Held>,
         scan_threads: usize,
     ) -> Arc<Self> {
         // Each chunk goes to the smallest segment so far, so a new chunk moves no older one.
@@ -72,7 +81,7 @@ impl Layout {
         }
         let chunked_rows = segments.iter().map(|(rows, _)| rows).sum();
         let segments = segments.into_iter().map(|(_, segment)| segment.into()).collect();
-        Arc::new(Self { chunks, segments, chunked_rows, tail, indexes })
+        Arc::new(Self { chunks, segments, chunked_rows, tail, indexes, held })
     }
 }
 
@@ -86,11 +95,18 @@ pub(crate) struct Table {
 }
 
 impl Table {
-    pub fn new(id: TableId, schema: Schema, chunks: Vec<Arc<Chunk>>, shared: Arc<Shared>) -> Self {
+    pub fn new(
+        id: TableId,
+        schema: Schema,
+        chunks: Vec<Arc<Chunk>>,
+        held: Arc<Held>,
+        shared: Arc<Shared>,
+    ) -> Self {
         let layout = RwLock::new(Layout::new(
             chunks,
             empty_tail(&schema),
             Vec::new(),
+            held,
             shared.options.scan_threads,
         ));
         Self {
@@ -150,14 +166,13 @@ impl Table {
         }
     }
 
-    /// Puts a compacted chunk, or nothing, in the place of neighbouring chunks.
+    /// Puts a compacted chunk, or nothing, in the place of neighbouring chunks, unless an eviction
+    /// has taken one of them meanwhile.
     pub fn replace_chunks(&self, old: &[Arc<Chunk>], new: Option<Arc<Chunk>>) {
         let layout = self.layout();
+        let are_old = |chunks: &[Arc<Chunk>]| chunks.iter().zip(old).all(|(a, b)| a.id == b.id);
+        let Some(first) = layout.chunks.windows(old.len()).position(are_old) else { return };
         let mut chunks = layout.chunks.clone();
-        let first = chunks
-            .iter()
-            .position(|chunk| chunk.id == old[0].id)
-            .expect("one compaction runs at a time");
         chunks.splice(first..first + old.len(), new);
         self.set_layout(chunks, layout.tail.clone());
     }
@@ -187,12 +202,9 @@ impl Table {
                 chunk.marks.read().clone(),
             )
         };
-        Table::new(
-            id,
-            schema,
-            self.layout().chunks.iter().map(derive).collect(),
-            self.shared.clone(),
-        )
+        let layout = self.layout();
+        let chunks = layout.chunks.iter().map(derive).collect();
+        Table::new(id, schema, chunks, layout.held.clone(), self.shared.clone())
     }
 
     pub fn set_indexes(&self, definitions: Vec<Index>) {
@@ -204,23 +216,20 @@ impl Table {
             layout.chunks.clone(),
             layout.tail.clone(),
             definitions.into_iter().map(index).collect(),
+            layout.held.clone(),
         );
     }
 
-    /// Takes the entries of garbage rows out of the runs of one chunk.
+    /// Takes the entries of garbage rows out of the runs of one chunk, unless it has been evicted.
     pub fn repair_indexes(&self, chunk: &Chunk) {
         let layout = self.layout();
-        let place = layout
-            .chunks
-            .iter()
-            .position(|own| own.id == chunk.id)
-            .expect("one compaction runs at a time");
+        let Some(place) = layout.chunks.iter().position(|own| own.id == chunk.id) else { return };
         let (mut indexes, needed) =
             (layout.indexes.clone(), chunk.marks.read().needed(chunk.data.rows));
         for run in indexes.iter_mut().map(|index| &mut index.runs[place]) {
             *run = Arc::new(run.repaired(&needed, chunk.data.rows));
         }
-        self.publish(layout.chunks.clone(), layout.tail.clone(), indexes);
+        self.publish(layout.chunks.clone(), layout.tail.clone(), indexes, layout.held.clone());
     }
 
     fn set_layout(&self, chunks: Vec<Arc<Chunk>>, tail: Arc<RwLock<Tail>>) {
@@ -234,11 +243,17 @@ impl Table {
             )
         };
         let indexes = old.indexes.iter().map(extend).collect();
-        self.publish(chunks, tail, indexes);
+        self.publish(chunks, tail, indexes, old.held.clone());
     }
 
-    fn publish(&self, chunks: Vec<Arc<Chunk>>, tail: Arc<RwLock<Tail>>, indexes: Vec<TableIndex>) {
-        let layout = Layout::new(chunks, tail, indexes, self.shared.options.scan_threads);
+    pub fn publish(
+        &self,
+        chunks: Vec<Arc<Chunk>>,
+        tail: Arc<RwLock<Tail>>,
+        indexes: Vec<TableIndex>,
+        held: Arc<Held>,
+    ) {
+        let layout = Layout::new(chunks, tail, indexes, held, self.shared.options.scan_threads);
         let old = std::mem::replace(&mut *self.layout.write(), layout);
         // Freeing chunks takes time, so it happens outside the lock that every read takes.
         drop(old);

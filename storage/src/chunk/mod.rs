@@ -93,6 +93,11 @@ impl Encoded {
         &self.columns[slot(column)]
     }
 
+    /// The same rows, at the cost of no column.
+    pub fn shared(&self) -> Encoded {
+        Encoded::new(self.rows, self.string_bytes, self.columns.clone())
+    }
+
     /// The same rows with other columns.
     pub fn derive(&self, derivations: &[Derivation]) -> Encoded {
         let (mut columns, mut string_bytes) =

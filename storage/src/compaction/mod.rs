@@ -21,7 +21,7 @@ use self::errand::Errand;
 pub(crate) use self::errand::Errands;
 use self::merge::Compaction;
 use crate::chunk::Chunk;
-use crate::snapshot::Horizon;
+use crate::horizon::Horizon;
 use crate::table::{Layout, Table};
 
 /// How long after a write a table is looked at. One look then covers many writes.
@@ -128,7 +128,7 @@ impl Compactor {
     }
 
     fn plan(&mut self, table: Arc<Table>) {
-        let horizon = self.horizon.position();
+        let horizon = self.horizon.give_up_history();
         let layout = table.layout();
         let mut is_unsettled = false;
         let size = |chunk: &Arc<Chunk>| {
@@ -153,7 +153,8 @@ impl Compactor {
         }
     }
 
-    /// Nothing else is planned while a vacuum is under way, so its chunks stay in the table.
+    /// Nothing else is planned while a vacuum is under way, so only an eviction takes its chunks out
+    /// of the table, and that asks for a vacuum of its own.
     fn go_on_with(&mut self, mut vacuum: Vacuum) {
         let table = &vacuum.table;
         match vacuum.chunks.as_mut().map(Vec::pop) {
@@ -163,7 +164,7 @@ impl Compactor {
                 vacuum.has_sealed_tail = true;
             }
             Some(Some(chunk)) => {
-                chunk.marks.write().settle(self.horizon.position());
+                chunk.marks.write().settle(self.horizon.give_up_history());
                 if chunk.marks.read().garbage() > 0 {
                     self.jobs
                         .push_back((table.clone(), Job::Compact(Compaction::new(vec![chunk]))));

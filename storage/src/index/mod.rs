@@ -11,8 +11,12 @@
 //!
 //! Runs are hash tables. They answer equality on all of an index's columns, and ranges are left to
 //! the scan. They are not saved, but built again when a checkpoint is restored.
+//!
+//! A key is checked as its write is applied (`unique`), and across replica groups afterwards (`probe`).
 
+mod key_set;
 mod lookup;
+mod probe;
 mod run;
 mod unique;
 
@@ -21,10 +25,12 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::lookup::Lookup;
+pub use self::probe::{Holder, Keys, Ruling};
 pub(crate) use self::run::Run;
 pub(crate) use self::unique::check_unique;
 use crate::chunk::Chunk;
-use crate::{ColumnId, Schema};
+use crate::selection::Selection;
+use crate::{ColumnId, Ranges, Schema};
 
 /// An index's definition. The names are for messages only.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,7 +50,7 @@ pub enum Uniqueness {
 }
 
 /// What an index holds.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct IndexUsage {
     pub name: String,
     pub entries: usize,
@@ -79,14 +85,24 @@ impl TableIndex {
         Self { runs: chunks.iter().map(run).collect(), definition }
     }
 
-    pub fn usage(&self, chunks: &[Arc<Chunk>]) -> IndexUsage {
-        let live = |chunk: &Arc<Chunk>| chunk.data.rows - chunk.marks.read().ended();
-        let entries: usize = self.runs.iter().map(|run| run.len()).sum();
-        IndexUsage {
-            name: self.definition.name.clone(),
-            entries,
-            stale_entries: entries - chunks.iter().map(live).sum::<usize>(),
-            bytes: self.runs.iter().map(|run| run.bytes()).sum(),
+    /// Of the rows in some ranges. A run's bytes are shared out by its entries.
+    pub fn usage(&self, chunks: &[Arc<Chunk>], schema: &Schema, ring: &Ranges) -> IndexUsage {
+        let name = self.definition.name.clone();
+        let mut usage = IndexUsage { name, entries: 0, stale_entries: 0, bytes: 0 };
+        for (chunk, run) in chunks.iter().zip(&self.runs) {
+            let mut rows = Selection::range(0..chunk.data.rows);
+            schema.keep_in(ring, &chunk.data, &mut rows);
+            let (entries, bytes) = if rows.len() == chunk.data.rows {
+                (run.len(), run.bytes())
+            } else {
+                let entries = run.repaired(&rows, chunk.data.rows).len();
+                (entries, run.bytes() * entries / run.len().max(1))
+            };
+            chunk.marks.read().keep_unended(&mut rows);
+            usage.entries += entries;
+            usage.stale_entries += entries - rows.len();
+            usage.bytes += bytes;
         }
+        usage
     }
 }

@@ -100,6 +100,11 @@ impl Run {
         Self { chunk_id: self.chunk_id, starts: starts.into(), entries: entries.into() }
     }
 
+    /// This run, for a chunk with the same rows.
+    pub fn for_twin(&self, twin: &Chunk) -> Self {
+        Self { chunk_id: twin.id, starts: self.starts.clone(), entries: self.entries.clone() }
+    }
+
     /// The entries among which those of a hash are. Finding them reads none of them yet.
     #[inline]
     pub fn bucket(&self, hash: u64) -> Bucket<'_> {

@@ -27,7 +27,7 @@ pub(crate) struct View {
 }
 
 impl View {
-    fn is_by(self, transaction: TransactionId) -> bool {
+    pub fn is_by(self, transaction: TransactionId) -> bool {
         self.author.is_some_and(|own| own.transaction == transaction)
     }
 }
@@ -40,12 +40,19 @@ pub(crate) enum Edge {
     SharedLock,
 }
 
-/// Whether a row version keeps a writer from using its unique key.
-pub(crate) enum Claim {
-    Free,
-    Taken,
-    /// It depends on how this transaction ends.
-    InDoubt(TransactionId),
+/// Where a row version stands now, which says whether it keeps a writer from using its unique key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Standing {
+    /// Committed, and nobody is ending it.
+    Live,
+    /// An open transaction has begun it.
+    Beginning(TransactionId),
+    /// It is committed, and an open transaction has ended it.
+    Ending(TransactionId),
+    /// An open transaction has begun and ended it, and may yet undo the end alone.
+    Passing(TransactionId),
+    /// Its end is committed.
+    Ended,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -150,21 +157,22 @@ impl Marks {
         Selection::from_blocks(by_others)
     }
 
-    pub fn claim(&self, writer: View, row: usize) -> Claim {
+    /// `None` if the row had ended by `position`, or its begin was aborted.
+    pub fn standing(&self, row: usize, position: Position) -> Option<Standing> {
         if self.ended.get(row / BLOCK_ROWS).is_some_and(|word| word >> (row % BLOCK_ROWS) & 1 == 1)
         {
-            return Claim::Free;
+            let ends_it = |event: &Event| event.edge == Edge::End && event.rows.contains(row);
+            return self.events_after(position).any(ends_it).then_some(Standing::Ended);
         }
-        for open in &self.provisional {
-            let (is_own, has) =
-                (writer.is_by(open.transaction), |edge| open.rows(edge).contains(row));
-            if is_own && has(Edge::End) {
-                return Claim::Free;
-            } else if !is_own && (has(Edge::Begin) || has(Edge::End)) {
-                return Claim::InDoubt(open.transaction);
-            }
-        }
-        Claim::Taken
+        let by_open = |open: &Provisional| match [Edge::Begin, Edge::End]
+            .map(|edge| open.rows(edge).contains(row))
+        {
+            [true, true] => Some(Standing::Passing(open.transaction)),
+            [true, false] => Some(Standing::Beginning(open.transaction)),
+            [false, true] => Some(Standing::Ending(open.transaction)),
+            [false, false] => None,
+        };
+        Some(self.provisional.iter().find_map(by_open).unwrap_or(Standing::Live))
     }
 
     /// The rows that began or ended by a commit after `position`.
@@ -174,9 +182,10 @@ impl Marks {
         )
     }
 
-    /// How many rows have ended for good, though a snapshot may still see them.
-    pub fn ended(&self) -> usize {
-        self.ended.iter().map(|word| word.count_ones() as usize).sum()
+    /// Drops the rows that have ended for good, though a snapshot may still see them.
+    pub fn keep_unended(&self, selection: &mut Selection) {
+        self.drop_ended(Position::MAX, selection);
+        selection.drop_empty_blocks();
     }
 
     /// Forgets the events up to `horizon`, which no snapshot precedes. Says whether any are left.
@@ -192,7 +201,8 @@ impl Marks {
 
     /// How many rows no snapshot can see any more.
     pub fn garbage(&self) -> usize {
-        self.ended() - self.unsettled_ends
+        self.ended.iter().map(|word| word.count_ones() as usize).sum::<usize>()
+            - self.unsettled_ends
     }
 
     /// All of a chunk's `rows` but the garbage.
@@ -209,30 +219,53 @@ impl Marks {
         let mut merged = Marks::default();
         let mut first_row = 0;
         for (marks, kept) in sources {
-            let renumber = |rows: &Selection| -> Selection {
-                rows.rows()
-                    .filter_map(|row| kept.binary_search(&(row as u16)).ok())
-                    .map(|row| first_row + row)
-                    .collect()
+            let renumber = |rows: &mut Selection| {
+                let numbers = rows.rows().filter_map(|row| kept.binary_search(&(row as u16)).ok());
+                *rows = numbers.map(|row| first_row + row).collect();
             };
-            let moved = |event: Event| Event { edge: event.edge, rows: renumber(&event.rows) };
             let blocks = marks.ended.iter().enumerate().map(|(index, &mask)| Block { index, mask });
-            merged.set_ended(&renumber(&Selection { blocks: blocks.collect() }));
-            merged.committed.extend(
-                marks.committed.into_iter().map(|(position, event)| (position, moved(event))),
-            );
-            // No row of these is garbage, so all of them move.
-            merged.unsettled_ends += marks.unsettled_ends;
-            for open in marks.provisional {
-                let own = merged.provisional_of(open.transaction);
-                for (statement, event) in open.events {
-                    own.record(statement, moved(event));
-                }
-            }
+            let mut ended = Selection { blocks: blocks.collect() };
+            renumber(&mut ended);
+            merged.set_ended(&ended);
+            merged.take_events(marks.committed, marks.provisional, renumber);
             first_row += kept.len();
         }
         merged.committed.make_contiguous().sort_by_key(|(position, _)| *position);
         merged
+    }
+
+    /// Makes garbage of rows, as if they had never been.
+    pub fn forget(&mut self, rows: &Selection) {
+        let Marks { ended, committed, provisional, .. } = std::mem::take(self);
+        self.ended = ended;
+        self.set_ended(rows);
+        self.take_events(committed, provisional, |marked| {
+            marked.for_each_shared_block(rows, |_, own, forgotten| *own &= !forgotten);
+            marked.drop_empty_blocks();
+        });
+    }
+
+    /// Adds events with their rows changed, but for those that are left with none.
+    fn take_events(
+        &mut self,
+        committed: VecDeque<(Position, Event)>,
+        provisional: Vec<Provisional>,
+        change: impl Fn(&mut Selection),
+    ) {
+        let changed = |mut event: Event| {
+            change(&mut event.rows);
+            (!event.rows.is_empty()).then_some(event)
+        };
+        for (position, event) in committed {
+            changed(event).into_iter().for_each(|event| self.record_committed(position, event));
+        }
+        for Provisional { transaction, events, .. } in provisional {
+            for (statement, event) in events {
+                if let Some(event) = changed(event) {
+                    self.provisional_of(transaction).record(statement, event);
+                }
+            }
+        }
     }
 
     /// Clears the rows that had ended by `position`, and leaves empty blocks in place.

@@ -5,11 +5,15 @@ use std::borrow::Borrow;
 use arrow_array::RecordBatch;
 
 use super::new_rows::NewRows;
+use super::outcome::MAX_ORDERED_ROWS;
 use crate::chunk::RowSource;
 use crate::output::Collector;
 use crate::selection::Selection;
 use crate::table::Table;
-use crate::{Change, Check, ColumnId, Error, Expr, Result, Schema, Type, Value, Zone};
+use crate::{
+    Change, Check, ColumnId, Error, Expr, ROW_ID, ROW_VERSION, Result, RowVersion, Schema, Type,
+    Value, Zone,
+};
 
 pub(super) struct Effect<'a> {
     schema: &'a Schema,
@@ -19,22 +23,26 @@ pub(super) struct Effect<'a> {
     assigned: Vec<Option<Value>>,
     returning: &'a [(Expr, Type)],
     returned: Collector,
+    /// The old versions of the first returned rows, if other groups may return rows too.
+    sources: Option<Vec<RowVersion>>,
 }
 
 impl<'a> Effect<'a> {
-    pub fn new(change: &'a Change, table: &'a Table) -> Self {
+    pub fn new(change: &'a Change, table: &'a Table, is_one_of_several: bool) -> Self {
         let (assignments, checks, returning) = match change {
             Change::Update { assignments, checks, returning, .. } => {
                 (Some(&assignments[..]), &checks[..], &returning[..])
             }
             Change::Delete { returning, .. } => (None, &[][..], &returning[..]),
-            Change::Insert(_) | Change::Replace { .. } | Change::Lock(_) => {
-                (None, &[][..], &[][..])
-            }
+            Change::Insert(_)
+            | Change::Arrive { .. }
+            | Change::Replace { .. }
+            | Change::Lock(_) => (None, &[][..], &[][..]),
         };
         let assigned = vec![None; if assignments.is_some() { table.schema.types.len() } else { 0 }];
         let returned = Collector::new(returning.iter().map(|(_, ty)| *ty).collect());
-        Self { schema: &table.schema, assignments, checks, assigned, returning, returned }
+        let sources = is_one_of_several.then(Vec::new);
+        Self { schema: &table.schema, assignments, checks, assigned, returning, returned, sources }
     }
 
     pub fn compute(
@@ -67,13 +75,19 @@ impl<'a> Effect<'a> {
                 let values =
                     self.returning.iter().map(|(expr, ty)| fitting(expr.evaluate_row(new)?, *ty));
                 self.returned.push_row(&values.collect::<Result<Vec<_>>>()?);
+                if let Some(sources) =
+                    self.sources.as_mut().filter(|all| all.len() < MAX_ORDERED_ROWS)
+                {
+                    let [id, version] = [ROW_ID, ROW_VERSION].map(|column| source.int(column, row));
+                    sources.push(RowVersion { id, version });
+                }
             }
         }
         Ok(())
     }
 
-    pub fn returned(self) -> Vec<RecordBatch> {
-        self.returned.finish()
+    pub fn returned(self) -> (Vec<RecordBatch>, Vec<RowVersion>) {
+        (self.returned.finish(), self.sources.unwrap_or_default())
     }
 }
 

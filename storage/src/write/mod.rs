@@ -7,36 +7,47 @@
 //! outcome is that of running them one at a time (section 2.6.2).
 //!
 //! A write computes all its new rows before it touches the table, so one that fails leaves nothing.
+//!
+//! In a cluster a write is applied once for each replica group, and sees only that group's rows.
+//! The replicas of a group hold different ranges beside it, and yet agree. What a group cannot do
+//! alone, it leaves to the sender in its `outcome`: to store a new version that lies elsewhere, and
+//! to check a unique key that may.
 
 mod effect;
 mod new_rows;
+mod outcome;
 mod update_join;
 
 use std::ops::Deref;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use self::effect::Effect;
 use self::new_rows::NewRows;
+pub(crate) use self::outcome::PIECE_BYTES;
+pub use self::outcome::{Emigrants, Written};
 pub(crate) use self::update_join::{Search, join_batch};
 use crate::chunk::{Chunk, RowSource};
 use crate::filter::Filter;
 use crate::index::{TableIndex, check_unique};
 use crate::marks::{Edge, Marks, View};
+use crate::operation::new_identities;
 use crate::selection::Selection;
 use crate::table::{Layout, Table};
 use crate::{
-    Change, Error, LockStrength, MAX_INSERT_ROWS, ROW_ID, ROW_VERSION, Result, RowVersion, Scope,
-    SqlState, Terms, TransactionId, Uniqueness, Written,
+    Change, Error, Keys, LockStrength, MAX_INSERT_ROWS, ROW_ID, ROW_VERSION, Ranges, Result,
+    RowVersion, Scope, SqlState, Terms, TransactionId, Uniqueness,
 };
 
-/// Applies one change. `search` is what [`Search::new`] made of it.
+/// Applies one change for a group that is less than the whole ring, or else for all of it.
+/// `search` is what [`Search::new`] made of it.
 pub(crate) fn apply(
     table: &Table,
     writer: View,
     change: &Change,
     terms: &Terms,
+    group: Option<&Ranges>,
     search: Option<Search>,
 ) -> Result<Written> {
     let layout = table.layout();
@@ -44,6 +55,7 @@ pub(crate) fn apply(
     let mut write = Write {
         table,
         writer,
+        group,
         edge: match change {
             Change::Lock(LockStrength::Update) => Edge::Lock,
             Change::Lock(LockStrength::Share) => Edge::SharedLock,
@@ -51,8 +63,8 @@ pub(crate) fn apply(
         },
         versions: versions
             .map(|versions| versions.iter().map(|row| (row.id, row.version)).collect()),
-        effect: Effect::new(change, table),
-        new_rows: NewRows::new(table, writer),
+        effect: Effect::new(change, table, group.is_some()),
+        new_rows: NewRows::new(table, writer, change, group),
         in_chunks: Vec::new(),
         in_tail: Selection::default(),
         blockers: Vec::new(),
@@ -61,9 +73,10 @@ pub(crate) fn apply(
     if let Some(search) = search {
         write.find(&layout, search)?;
     }
-    let mut rows =
+    let taken =
         write.in_chunks.iter().map(|(_, rows)| rows.len()).sum::<usize>() + write.in_tail.len();
-    if versions.is_some_and(|versions| rows + write.blocked.len() != versions.len()) {
+    let must_find_all = group.is_none() || writer.author.is_none();
+    if must_find_all && versions.is_some_and(|named| taken + write.blocked.len() != named.len()) {
         let message = "could not serialize access due to concurrent update";
         return Err(Error::new(SqlState::SERIALIZATION_FAILURE, message));
     }
@@ -74,32 +87,29 @@ pub(crate) fn apply(
         return Ok(write.give_up(&layout));
     }
 
-    match change {
-        Change::Insert(packed) if packed.len() > MAX_INSERT_ROWS => {
-            return Err(Error::internal("an insert has more rows than one message may"));
-        }
-        Change::Insert(packed) => {
-            let first_id = (writer.position * MAX_INSERT_ROWS as u64) as i64;
-            rows = packed.len();
-            write.new_rows.push_packed((0..rows).map(|index| first_id + index as i64), packed)?;
-        }
-        Change::Replace { versions, rows: Some(packed) } => {
-            write.new_rows.push_packed(versions.iter().map(|version| version.id), packed)?;
-        }
-        _ => {}
-    }
-    let doubters = write.check_keys(&layout, change)?;
+    write.add_given_rows(&layout, change)?;
+    let (doubters, unchecked) = write.check_keys(&layout, change)?;
     if !doubters.is_empty() {
         write.blockers.extend(doubters);
+        if change.only_adds() && group.is_some() {
+            for (source, rows) in write.new_rows.sources() {
+                write.blocked.extend((0..rows).map(|row| source.int(ROW_ID, row)));
+            }
+        }
         return Ok(write.give_up(&layout));
     }
-    Ok(write.take_effect(&layout, rows))
+    let emigrants = write.new_rows.take_emigrants();
+    if writer.author.is_none() && !(emigrants.is_empty() && unchecked.is_empty()) {
+        return Err(Error::internal("a write that commits at once needs other replica groups"));
+    }
+    let rows = if change.only_adds() { write.new_rows.len() } else { taken };
+    Ok(Written { rows: rows as u64, emigrants, unchecked, ..write.take_effect(&layout) })
 }
 
 /// The versions that must all be current for the change to go ahead.
 fn required_versions<'a>(change: &'a Change, terms: &'a Terms) -> Option<&'a [RowVersion]> {
     match (change, &terms.scope) {
-        (Change::Insert(_), _) => None,
+        (Change::Insert(_) | Change::Arrive { .. }, _) => None,
         (Change::Replace { versions, .. }, _) | (_, Scope::Versions(versions)) => Some(versions),
         _ => None,
     }
@@ -109,6 +119,7 @@ fn required_versions<'a>(change: &'a Change, terms: &'a Terms) -> Option<&'a [Ro
 struct Write<'a> {
     table: &'a Table,
     writer: View,
+    group: Option<&'a Ranges>,
     /// How it marks the rows that it takes.
     edge: Edge,
     /// If given, the only version of each row that it may take.
@@ -137,8 +148,8 @@ impl Write<'_> {
         Ok(())
     }
 
-    /// Narrows candidates to the rows that this write takes, and computes what it makes of them. The
-    /// marks are locked only for moments, since a scan thread may be waiting to settle them.
+    /// Narrows candidates to the rows that this write takes, and computes what it makes of them.
+    /// The marks are locked only for moments, since a scan thread may be waiting to settle them.
     fn claim<M: Deref<Target = Marks>>(
         &mut self,
         filter: &Filter,
@@ -158,8 +169,36 @@ impl Write<'_> {
         self.effect.compute(source, selection, &mut self.new_rows)
     }
 
-    /// Returns the transactions that leave a new row's key in doubt.
-    fn check_keys(&self, layout: &Layout, change: &Change) -> Result<Vec<TransactionId>> {
+    /// Adds the new rows that the change brings with it.
+    fn add_given_rows(&mut self, layout: &Layout, change: &Change) -> Result<()> {
+        match change {
+            Change::Insert(rows) if rows.len() > MAX_INSERT_ROWS => {
+                Err(Error::internal("an insert has more rows than one message may"))
+            }
+            Change::Insert(rows) => {
+                let ids = new_identities(self.writer.position, rows.len());
+                self.new_rows.push_packed(ids.map(Some), rows)
+            }
+            Change::Arrive { ids, rows } => {
+                self.new_rows.push_packed(ids.iter().copied().map(Some), rows)
+            }
+            Change::Replace { versions, rows: Some(rows) } => {
+                let own: Option<HashSet<i64>> =
+                    self.group.map(|_| self.taken_ids(layout).into_iter().collect());
+                let is_own = |id: &i64| own.as_ref().is_none_or(|own| own.contains(id));
+                let ids = versions.iter().map(|version| Some(version.id).filter(is_own));
+                self.new_rows.push_packed(ids, rows)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Returns the transactions that leave a new row's key in doubt, and the keys left to a probe.
+    fn check_keys(
+        &self,
+        layout: &Layout,
+        change: &Change,
+    ) -> Result<(Vec<TransactionId>, Vec<Keys>)> {
         let could_collide = |index: &&TableIndex| {
             let is_changed = match change {
                 Change::Update { assignments, .. } => {
@@ -176,32 +215,41 @@ impl Write<'_> {
             }
             None => Some(&self.in_tail),
         };
-        let mut doubters = Vec::new();
+        let (schema, mut doubters, mut unchecked) = (&*self.table.schema, Vec::new(), Vec::new());
         for index in layout.indexes.iter().filter(could_collide) {
-            check_unique(
-                (index, layout, &self.table.schema),
-                self.writer,
-                &self.new_rows.sources(),
-                ending,
-                &mut doubters,
-            )?;
+            let sources = self.new_rows.sources();
+            let in_doubt =
+                check_unique((index, layout, schema), self.writer, self.group, &sources, ending)?;
+            if self.group.is_none() || schema.is_checked_in_place(&index.definition) {
+                doubters.extend(in_doubt);
+            } else {
+                // Only the probe can tell whose claim is the earlier. To wait here as well could be
+                // to wait for a transaction that is waiting for this one.
+                unchecked.extend(Keys::of(&index.definition, &sources));
+            }
         }
-        Ok(doubters)
+        Ok((doubters, unchecked))
+    }
+
+    fn taken_ids(&self, layout: &Layout) -> Vec<i64> {
+        let mut ids = Vec::new();
+        for (chunk, selection) in &self.in_chunks {
+            ids.extend(selection.rows().map(|row| chunk.data.int(ROW_ID, row)));
+        }
+        let tail = layout.tail.read();
+        ids.extend(self.in_tail.rows().map(|row| tail.rows.int(ROW_ID, row)));
+        ids
     }
 
     /// Changes nothing, and reports all rows that were matched.
     fn give_up(mut self, layout: &Layout) -> Written {
-        for (chunk, selection) in &self.in_chunks {
-            self.blocked.extend(selection.rows().map(|row| chunk.data.int(ROW_ID, row)));
-        }
-        let tail = layout.tail.read();
-        self.blocked.extend(self.in_tail.rows().map(|row| tail.rows.int(ROW_ID, row)));
-        self.outcome()
+        self.blocked.extend(self.taken_ids(layout));
+        self.obstacles()
     }
 
     /// Cannot fail.
-    fn take_effect(mut self, layout: &Layout, rows: usize) -> Written {
-        let outcome = self.outcome();
+    fn take_effect(mut self, layout: &Layout) -> Written {
+        let obstacles = self.obstacles();
         for (chunk, selection) in self.in_chunks {
             chunk.marks.write().record(self.writer, self.edge, selection);
         }
@@ -209,15 +257,15 @@ impl Write<'_> {
             layout.tail.write().marks.record(self.writer, self.edge, self.in_tail);
         }
         self.new_rows.append_to_table();
-        Written { rows: rows as u64, returning: self.effect.returned(), ..outcome }
+        let (returning, sources) = self.effect.returned();
+        Written { returning, sources, ..obstacles }
     }
 
-    fn outcome(&mut self) -> Written {
-        let (mut blockers, mut pending) =
+    fn obstacles(&mut self) -> Written {
+        let (blockers, pending) =
             (std::mem::take(&mut self.blockers), std::mem::take(&mut self.blocked));
-        blockers.sort_unstable();
-        blockers.dedup();
-        pending.sort_unstable();
-        Written { blockers, pending, ..Written::default() }
+        let mut written = Written { blockers, pending, ..Written::default() };
+        written.sort_obstacles();
+        written
     }
 }

@@ -9,7 +9,7 @@ use crate::index::Lookup;
 use crate::scan::{Join, Operand, Plan, ScanThreads};
 use crate::selection::Selection;
 use crate::table::{Layout, Table};
-use crate::{Change, EngineOptions, Scope, Terms};
+use crate::{Change, EngineOptions, Ranges, Scope, Terms};
 
 /// With no more chunks than this, the writer runs the join itself. Waking the scan threads and
 /// waiting for each to end its chunk would take longer.
@@ -34,20 +34,26 @@ impl Operand for &mut Search {
 
 impl Search {
     /// Takes a change's filter. An insert looks for nothing.
-    pub fn new(change: &mut Change, terms: &Terms, table: &Table) -> Option<Self> {
+    pub fn new(
+        change: &mut Change,
+        terms: &Terms,
+        group: Option<&Arc<Ranges>>,
+        table: &Table,
+    ) -> Option<Self> {
         let expr = match change {
-            Change::Insert(_) => return None,
+            Change::Insert(_) | Change::Arrive { .. } => return None,
             Change::Update { filter, .. } | Change::Delete { filter, .. } => filter.take(),
             Change::Replace { .. } | Change::Lock(_) => None,
         };
-        let filter = Filter::new(expr, None, &table.schema);
+        let layout = table.layout();
+        let ring = group.filter(|group| !layout.held.lies_within(group)).cloned();
+        let filter = Filter::new(expr, ring, &table.schema);
         let filter = match (required_versions(change, terms), &terms.scope) {
             (Some(versions), _) => filter.among(versions.iter().map(|version| version.id)),
             (None, Scope::Rows(ids)) => filter.among(ids.iter().copied()),
             (None, _) => filter,
         };
         let mut search = Self::with_filter(Arc::new(filter));
-        let layout = table.layout();
         if let Some(lookup) = Lookup::run(&layout, &search.filter.conjunction, &table.schema) {
             (search.found, search.chunks_searched) = (lookup.found, layout.chunks.len());
         }

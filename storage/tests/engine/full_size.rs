@@ -72,6 +72,7 @@ fn a_full_chunk_of_distinct_values_survives_a_checkpoint_and_compaction() {
     let options =
         EngineOptions { strategy: Strategy::PredicateIndexes, ..EngineOptions::default() };
     let engine = Engine::restore(options, directory.path(), &manifest).unwrap();
+    engine.retain(None);
     check(&engine, 0);
 
     let filter = compare(CompareOp::Lt, 2, 20_000);
@@ -105,7 +106,13 @@ fn a_transaction_of_many_statements_is_undone_in_part_after_compaction() {
         };
         let author = Some(Author { transaction, statement });
         assert_eq!(
-            apply(Command::Write { table: TABLE, author, change, terms: Terms::default() }),
+            apply(Command::Write {
+                table: TABLE,
+                author,
+                change,
+                terms: Terms::default(),
+                group: None
+            }),
             1
         );
     }

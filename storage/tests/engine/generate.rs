@@ -43,7 +43,7 @@ pub fn index(columns: &[ColumnId], uniqueness: Uniqueness) -> Index {
 
 /// A write outside any transaction.
 pub fn write(change: Change) -> Command {
-    Command::Write { table: TABLE, author: None, change, terms: Terms::default() }
+    Command::Write { table: TABLE, author: None, change, terms: Terms::default(), group: None }
 }
 
 pub fn pack(rows: &[Vec<Value>]) -> Rows {

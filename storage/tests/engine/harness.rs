@@ -100,6 +100,7 @@ impl History {
                 author,
                 change: Change::Insert(pack(&rows)),
                 terms: Terms::default(),
+                group: None,
             },
             rows,
         );
@@ -172,7 +173,7 @@ impl History {
                 (change, Vec::new())
             }
         };
-        self.push(Command::Write { table: TABLE, author, change, terms }, rows);
+        self.push(Command::Write { table: TABLE, author, change, terms, group: None }, rows);
     }
 
     /// Applies the commands that an engine has not seen, and checks each outcome.
@@ -189,9 +190,13 @@ impl History {
                 } => returning.iter().map(|(_, ty)| *ty).collect(),
                 _ => Vec::new(),
             };
-            let actual = outcome.ok().map(|Written { rows, returning, blockers, pending }| {
-                Report { rows, blockers, pending, returned: sorted(decode(returning, &types)) }
-            });
+            let actual =
+                outcome.ok().map(|Written { rows, returning, blockers, pending, .. }| Report {
+                    rows,
+                    blockers,
+                    pending,
+                    returned: sorted(decode(returning, &types)),
+                });
             let expected = self.outcomes[index]
                 .clone()
                 .map(|report| Report { returned: sorted(report.returned), ..report });

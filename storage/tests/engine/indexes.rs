@@ -10,7 +10,7 @@ fn set_indexes(history: &mut History, indexes: Vec<Index>) {
 }
 
 fn usage(engine: &Engine) -> Vec<IndexUsage> {
-    engine.snapshot().index_usage(TABLE).unwrap()
+    engine.snapshot().index_usage(TABLE, &whole_ring()).unwrap().unwrap()
 }
 
 #[test]
@@ -32,6 +32,7 @@ fn an_indexed_read_equals_the_scan_through_writes_rollbacks_and_restarts() {
             if round % 4 == 3 {
                 let manifest = engine.cut().write(directory.path(), Ok).unwrap();
                 engine = Engine::restore(options(2, 128), directory.path(), &manifest).unwrap();
+                engine.retain(None);
             }
             for author in history.readers() {
                 let mut reads = Vec::new();
@@ -113,7 +114,7 @@ fn a_key_is_in_doubt_while_another_transaction_adds_or_removes_it() {
         };
         let by = |transaction, statement, change| {
             let author = Some(Author { transaction: TransactionId(transaction), statement });
-            Command::Write { table: TABLE, author, change, terms: Terms::default() }
+            Command::Write { table: TABLE, author, change, terms: Terms::default(), group: None }
         };
         let insert = || {
             let mut rows = Rows::new();

@@ -275,7 +275,7 @@ fn a_snapshot_is_outdated_by_just_the_commits_that_its_filters_see() {
         history.apply(&engine, 5);
         for filter in (0..10).map(|_| history.random.filter()) {
             let expected = history.model.has_changed(&filter, before.position());
-            assert_eq!(before.is_outdated(TABLE, vec![filter]).unwrap(), expected);
+            assert_eq!(before.is_outdated(TABLE, vec![filter], None).unwrap(), Some(expected));
             answers.insert(expected);
         }
     }

@@ -162,7 +162,7 @@ impl Model {
             };
             let is_match = is_in_scope
                 && match change {
-                    Change::Insert(_) => false,
+                    Change::Insert(_) | Change::Arrive { .. } => false,
                     Change::Update { filter, .. } | Change::Delete { filter, .. } => {
                         old.passes(filter)?
                     }
