@@ -14,7 +14,7 @@ use crate::output::{Partial, Shape};
 use crate::scan::Scan;
 use crate::selection::Selection;
 use crate::table::{Layout, Table};
-use crate::{Batches, Error, Part, Read, Reader, Result, Snapshot, TableId};
+use crate::{Batches, Error, Part, Read, Reader, Result, Snapshot, SqlState, TableId};
 
 /// A table with less than this share of one full chunk is read by the caller: waking a scan thread
 /// would cost more than the scan.
@@ -108,18 +108,24 @@ impl SegmentRead {
 
 impl Snapshot {
     /// Reads what was committed at this position, and what the reader's earlier statements wrote.
-    /// Dropping the future ends the scan.
+    /// It fails unless this engine has all of `read.ring` there. Dropping the future ends the scan.
     pub async fn read(&self, read: Read, reader: Reader) -> Result<Batches> {
-        let table = self.table(read.table)?;
-        let (partials, shape) = self.scan(table, table.layout(), read, reader, false).await?;
+        let Some((table, layout)) = self.holding(read.table, read.ring.as_ref()) else {
+            self.table(read.table)?;
+            let message = "snapshot too old: this node does not have the rows that it sees";
+            return Err(Error::new(SqlState::SNAPSHOT_TOO_OLD, message));
+        };
+        let (partials, shape) = self.scan(table, layout, read, reader, false).await?;
         Partial::finish(partials, &shape)
     }
 
     /// As [`Self::read`], for one of several sets of ranges whose results [`merge`](crate::merge)
-    /// puts together. It is `None` unless this engine has all of `read.ring` at this position.
+    /// puts together. It is `None` where that would fail for want of the table or the ranges.
     pub async fn read_part(&self, read: Read, reader: Reader) -> Result<Option<Part>> {
-        let Some(table) = self.tables().get(&read.table) else { return Ok(None) };
-        let (partials, shape) = self.scan(table, table.layout(), read, reader, true).await?;
+        let Some((table, layout)) = self.holding(read.table, read.ring.as_ref()) else {
+            return Ok(None);
+        };
+        let (partials, shape) = self.scan(table, layout, read, reader, true).await?;
         Part::finish(partials, &shape).map(Some)
     }
 
@@ -133,6 +139,7 @@ impl Snapshot {
         is_part: bool,
     ) -> Result<(Vec<Partial>, Arc<Shape>)> {
         let Read { filter, ring, output, order, limit, .. } = read;
+        let ring = ring.filter(|ring| !layout.held.lies_within(ring)).map(Arc::new);
         let options = &table.shared.options;
         let shape = Shape::new(table.schema.clone(), output, order, limit, options.kernel);
         let shape = Arc::new(if is_part { shape.into_part(layout.chunked_rows) } else { shape });
@@ -140,7 +147,7 @@ impl Snapshot {
         let request = Arc::new(Request {
             table: table.id,
             view: View { position: self.position(), author: reader.author },
-            filter: Filter::new(filter, ring.map(Arc::new), &table.schema),
+            filter: Filter::new(filter, ring, &table.schema),
             shape: shape.clone(),
             finished: Mutex::new(Vec::new()),
             reply: Some(reply),

@@ -40,6 +40,14 @@ enum Parcel {
 }
 
 impl Part {
+    /// How many rows or groups it has.
+    pub fn rows(&self) -> usize {
+        match &self.0 {
+            Found::Rows(batches) => batches.rows(),
+            Found::Groups(groups) => groups.len(),
+        }
+    }
+
     /// In pieces of a few MiB, but for larger rows. An empty part has none.
     pub fn encode(self) -> Vec<Vec<u8>> {
         let encode =

@@ -9,8 +9,9 @@ use smallvec::SmallVec;
 
 use super::{HASHED_HALF, ORDERED_HALF, Placement, Ranges, hash, hashed_place, ordered_place};
 use crate::filter::{Conjunction, Predicate, ValueSet};
+use crate::operation::new_identities;
 use crate::value::stored::{Bound, Datum};
-use crate::{ColumnId, Expr, MAX_INSERT_ROWS, Position, Rows, Schema, Type};
+use crate::{ColumnId, Expr, Position, Rows, Schema, Type};
 
 /// The most ranges in a reach. More hashed keys than this touch nearly every node anyway.
 const MAX_RANGES: usize = 64;
@@ -100,8 +101,7 @@ impl Schema {
 
     /// Where the rows of an insert at this position will lie, in a table that is placed at random.
     pub fn reach_of_insert(position: Position, rows: usize) -> Ranges {
-        let first_id = (position * MAX_INSERT_ROWS as u64) as i64;
-        reach_of_identities((first_id..).take(rows))
+        reach_of_identities(new_identities(position, rows))
     }
 
     /// `outer` has what the conjunctions around this one ask of the key's columns, so that

@@ -21,36 +21,20 @@ const FEW_ROWS: usize = 16;
 const SLICE_BITS: u32 = 47;
 const WITHIN_SLICE: u64 = (1 << SLICE_BITS) - 1;
 
-/// A *sector* is all hashed places that differ only in these last bits.
-const SECTOR_BITS: u32 = 59;
-const SECTORS: usize = 1 << (63 - SECTOR_BITS);
-
-/// What a chunk remembers of its rows' hashed places.
+/// The slice of each row of a chunk. Code zero is a slice like any other here, not NULL.
 pub(crate) struct HashedPlaces {
-    /// From the least to the greatest place in each sector that has any. If ranges cover these, as
-    /// all that a node holds does, no row need be looked at.
-    extents: Vec<RangeInclusive<u64>>,
-    /// Each row's slice. Zero is a slice like any other here, not NULL.
     slices: Column,
 }
 
 impl HashedPlaces {
     fn new(schema: &Schema, chunk: &Encoded) -> Self {
-        let mut extents = [(u64::MAX, 0); SECTORS];
         let mut slices = vec![0; chunk.rows.next_multiple_of(BLOCK_ROWS)];
         let mut scratch = Vec::new();
-        for (row, slice) in slices[..chunk.rows].iter_mut().enumerate() {
-            let place = schema.place(|column| chunk.datum(column, row), &mut scratch);
-            let (least, greatest) = &mut extents[(place >> SECTOR_BITS) as usize];
-            (*least, *greatest) = (place.min(*least), place.max(*greatest));
-            *slice = (place >> SLICE_BITS) as u16;
+        for (row, own) in slices[..chunk.rows].iter_mut().enumerate() {
+            *own = slice(schema.place(|column| chunk.datum(column, row), &mut scratch));
         }
-        let extents = extents.into_iter().map(|(least, greatest)| least..=greatest);
         let every_code = Dictionary::Offsets { base: 0, len: u16::MAX.into() };
-        Self {
-            extents: extents.filter(|extent| !extent.is_empty()).collect(),
-            slices: Column::new(Codes::Wide(slices.into()), every_code, chunk.rows),
-        }
+        Self { slices: Column::new(Codes::Wide(slices.into()), every_code, chunk.rows) }
     }
 
     pub fn bytes(&self) -> usize {
@@ -60,11 +44,7 @@ impl HashedPlaces {
     /// Drops the rows that are surely outside the ranges. Returns those of the rest that share
     /// their slice with the end of a range, and so may be outside too.
     fn narrow(&self, ranges: &Ranges, selection: &mut Selection) -> Selection {
-        if self.extents.iter().all(|extent| covers(ranges, extent)) {
-            return Selection::default();
-        }
         let (mut touched, mut cut) = (RangeInclusiveSet::new(), RangeInclusiveSet::new());
-        let slice = |place: u64| (place >> SLICE_BITS) as u16;
         for range in ranges.overlapping(HASHED_HALF) {
             let (first, last) = (*range.start(), *range.end().min(HASHED_HALF.end()));
             touched.insert(slice(first)..=slice(last));
@@ -111,6 +91,10 @@ impl Schema {
             }
         }
     }
+}
+
+fn slice(place: u64) -> u16 {
+    (place >> SLICE_BITS) as u16
 }
 
 /// The codes of the values whose ordered place is in the ranges.

@@ -201,6 +201,50 @@ fn of_equal_values_that_print_differently_parts_show_those_that_one_chunk_does()
 }
 
 #[test]
+fn ranges_that_are_not_held_are_never_read_as_empty() {
+    let engine = engine_with(&schema(), &Generator::new(1).rows(300), 64);
+    let (shares, all) = (hashed_thirds(), read_all(vec![ROW_ID]));
+    let of_share = |share: usize| {
+        let gathered = (&all, Reader::default());
+        gather(&engine.snapshot(), &schema(), gathered, &shares[share..=share]).unwrap()
+    };
+    let before = [0, 1, 2].map(of_share);
+    engine.evict(&shares[0]);
+    assert_eq!([1, 2].map(of_share), before[1..]);
+    assert_eq!(engine.snapshot().size().rows as usize, 300 - before[0].len());
+
+    let held = Read { ring: Some(&shares[1] | &shares[2]), ..all.clone() };
+    assert_eq!(rows_of(&engine.snapshot(), held.clone()).unwrap().rows(), 300 - before[0].len());
+    let is_held = |read| block_on(engine.snapshot().read_part(read, Reader::default())).unwrap();
+    for ring in [None, Some(&shares[0] | &shares[1])] {
+        let read = Read { ring, ..all.clone() };
+        let refusal = rows_of(&engine.snapshot(), read.clone()).err().unwrap();
+        assert_eq!(refusal.state, SqlState::SNAPSHOT_TOO_OLD);
+        assert!(is_held(read).is_none());
+    }
+    assert!(is_held(Read { table: TableId(9), ..held }).is_none());
+}
+
+#[test]
+fn rows_that_have_migrated_still_come_oldest_first() {
+    let rows = Generator::new(2).rows(300);
+    let (source, engine) = (engine_with(&schema(), &rows, 64), engine_with(&schema(), &rows, 64));
+    let moved = &hashed_thirds()[0];
+    engine.evict(moved);
+    let (export, mut import) = (source.export(moved), engine.import());
+    (0..).map_while(|index| export.piece(index)).for_each(|piece| import.add(&piece).unwrap());
+    engine.absorb(import).unwrap();
+
+    for limit in [None, Some(10)] {
+        let read = Read { limit, ..read_all(vec![8, ROW_ID]) };
+        let in_order = Read { order: vec![ascending(ROW_ID)], ..read.clone() };
+        let expected = table_of(rows_of(&source.snapshot(), in_order).unwrap(), &read, &schema());
+        let gathered = (&read, Reader::default());
+        assert_eq!(gather(&engine.snapshot(), &schema(), gathered, &[whole_ring()]), Ok(expected));
+    }
+}
+
+#[test]
 fn no_parts_are_an_empty_table() {
     let output = of_values(Vec::new(), &[AggregateFunction::Count, AggregateFunction::Avg]);
     let merged = |read| table_of(merge(Vec::new(), &read, &schema()).unwrap(), &read, &schema());
