@@ -54,6 +54,10 @@ async fn settled(raft: &Raft) -> io::Result<Members> {
 }
 
 async fn change(raft: &Raft, change: ChangeMembers<u64, EmptyNode>) -> io::Result<Members> {
+    // A leader that has removed itself stays on for a moment, and openraft does not expect this of it.
+    if raft.voter_ids().all(|id| id != *raft.node_id()) {
+        return Err(not_leading());
+    }
     let changed = timeout(PATIENCE, raft.change_membership(change, false)).await;
     let response = changed.map_err(|_| no_majority())?.map_err(io::Error::other)?;
     Ok(response.membership.expect("the entry is a membership"))

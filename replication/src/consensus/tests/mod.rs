@@ -220,6 +220,17 @@ async fn routers_are_replaced_down_to_one_and_taken_back() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_leader_that_has_removed_itself_changes_nothing_more() {
+    let cluster = Cluster::simulated(9, 4).await;
+    let consensus = &cluster.run(0).consensus;
+    consensus.set_routers(cluster.named(&[1, 2, 3])).await.unwrap();
+    let error = consensus.set_routers(cluster.named(&ROUTERS)).await.unwrap_err();
+    assert_eq!(error.to_string(), "this node does not lead");
+    cluster.commit_up_to(10).await;
+    cluster.expect(&[1, 2, 3], 10).await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_leader_hands_over_sooner_than_an_election_would_come() {
     let cluster = Cluster::simulated(6, 4).await;
     cluster.run(0).consensus.hand_over(cluster.ids[3]).await;
@@ -294,7 +305,7 @@ fn random_run(seed: u64) -> Vec<(Duration, NodeId, Bytes)> {
 #[test]
 fn routers_agree_under_random_faults_and_a_seed_decides_the_run() {
     let seeds = std::env::var("CONSENSUS_SEEDS").map_or(10, |seeds| seeds.parse().unwrap());
-    for seed in 0..seeds {
+    for seed in (0..seeds).inspect(|seed| eprintln!("seed {seed}")) {
         assert!(random_run(seed) == random_run(seed), "seed {seed} has two runs");
     }
 }
