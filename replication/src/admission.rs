@@ -1,4 +1,4 @@
-//! Admission: a message is ordered only once the log has room for it on disk.
+//! Admission: the leader orders a message only once its log has room for it on disk.
 //!
 //! So a full disk refuses a write whose outcome is known, and never fails one that is under way.
 //! The end of the active segment is a reserve for the messages that free things, without which a
@@ -7,8 +7,11 @@
 
 use std::io;
 
-use crate::checkpoint::Backlog;
-use crate::log::{Growth, Log};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::ecast::Room;
+use crate::log::Log;
 use crate::{Error, space};
 
 /// The room in the log that ordinary messages leave.
@@ -17,72 +20,67 @@ pub(crate) const RESERVE_BYTES: u64 = 256 << 10;
 const URGENT_RESERVE_BYTES: u64 = 64 << 10;
 
 /// What a message may do when the log is short of room.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Priority {
     Ordinary,
     /// It is a step towards freeing something, and may use most of the reserve.
     Freeing,
-    /// It may use all of the reserve, and then waits for room: it is never refused for lack of it.
+    /// It may use all of the reserve, and then waits for room. It is never refused or given up.
     Urgent,
 }
 
+#[derive(Default)]
 pub(crate) struct Admission {
-    log: Log,
-    backlog: Backlog,
-    /// The shortest message for which the log has failed to grow in this round.
+    /// A message for which the log is to grow.
+    wanted: Option<Bytes>,
+    is_growing: bool,
+    /// The length for which the log has just failed to grow.
     refusal: Option<(usize, Error)>,
     is_refusing: bool,
 }
 
 impl Admission {
-    pub fn new(log: Log, backlog: Backlog) -> Self {
-        Self { log, backlog, refusal: None, is_refusing: false }
-    }
-
-    /// Forgets that the disk was full. Within a round, it is not asked again for as much or more.
-    pub fn start_round(&mut self) {
-        self.refusal = None;
-    }
-
-    /// A message that is admitted must be ordered. The outer error is that of a failed log.
-    pub async fn admit(
-        &mut self,
-        message: &[u8],
-        priority: Priority,
-    ) -> io::Result<Result<(), Error>> {
+    /// A message that is granted room must be ordered.
+    pub fn room(&mut self, log: &Log, message: &Bytes, priority: Priority) -> Room {
         let margin_bytes = match priority {
             Priority::Ordinary => RESERVE_BYTES,
             Priority::Freeing => URGENT_RESERVE_BYTES,
             Priority::Urgent => 0,
         };
-        while !self.log.promise(message, margin_bytes) {
-            if let Some((length, refusal)) = &self.refusal
-                && message.len() >= *length
-            {
-                return Ok(Err(refusal.clone()));
-            }
-            match self.log.grow(message, RESERVE_BYTES).await? {
-                Growth::Grown => self.is_refusing = false,
-                Growth::Tight => {
-                    self.is_refusing = false;
-                    self.backlog.hasten();
-                }
-                Growth::Refused(error) => self.refuse(message, error),
+        if log.promise(message, margin_bytes) {
+            return Room::Granted;
+        }
+        match &self.refusal {
+            Some((length, refusal)) if message.len() >= *length => Room::Refused(refusal.clone()),
+            _ => {
+                self.wanted.get_or_insert_with(|| message.clone());
+                Room::Later
             }
         }
-        Ok(Ok(()))
     }
 
-    fn refuse(&mut self, message: &[u8], error: io::Error) {
-        let cause = error.to_string();
-        let refusal = match space::is_lacking(&error) {
-            true => Error::DiskFull { cause },
-            false => Error::NoSegment { cause },
-        };
-        if !std::mem::replace(&mut self.is_refusing, true) {
-            tracing::error!("refusing writes: {refusal}");
-        }
-        self.backlog.hasten();
-        self.refusal = Some((message.len(), refusal));
+    /// Forgets that the disk was full. Returns the message for which to grow the log now, if any.
+    pub fn end_round(&mut self) -> Option<Bytes> {
+        self.refusal = None;
+        let wanted = self.wanted.take().filter(|_| !self.is_growing);
+        self.is_growing |= wanted.is_some();
+        wanted
+    }
+
+    /// In the next round, the disk is not asked again for what it has refused, or more.
+    pub fn handle_growth(&mut self, length: usize, refusal: Option<io::Error>) {
+        let was_refusing = std::mem::replace(&mut self.is_refusing, refusal.is_some());
+        self.is_growing = false;
+        self.refusal = refusal.map(|error| {
+            let cause = error.to_string();
+            let refusal = match space::is_lacking(&error) {
+                true => Error::DiskFull { cause },
+                false => Error::NoSegment { cause },
+            };
+            if !was_refusing {
+                tracing::error!("refusing writes: {refusal}");
+            }
+            (length, refusal)
+        });
     }
 }
