@@ -5,19 +5,21 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crescando_replication::{self as replication, Node, Priority};
+use crescando_replication::{
+    self as replication, ClusterOptions, Incarnation, Node, NodeId, Priority,
+};
 use crescando_storage::{EngineOptions, Error, Position, Result, SqlState, TransactionId};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use crate::machine::{Machine, Reply};
+use crate::machine::Machine;
 use crate::message::Message;
+use crate::presence::Presences;
 use crate::published::{Committed, Published};
+use crate::reply::{Reply, client_error};
 use crate::sequences::Sequences;
-use crate::{Catalog, Isolation, Transaction};
-
-/// A transaction's id is its node's incarnation above a counter of this many bits.
-const TRANSACTION_COUNTER_BITS: u32 = 40;
+use crate::service::Reads;
+use crate::{Catalog, Isolation, Transaction, incarnation};
 
 #[derive(Clone)]
 pub struct Options {
@@ -26,6 +28,8 @@ pub struct Options {
     pub engine: EngineOptions,
     /// A checkpoint starts once the log has grown by this much since the last one.
     pub checkpoint_log_bytes: u64,
+    /// With `None` the node is a cluster of one that no other can join.
+    pub cluster: Option<ClusterOptions>,
 }
 
 impl Options {
@@ -36,6 +40,7 @@ impl Options {
             data_dir: None,
             engine: EngineOptions::default(),
             checkpoint_log_bytes: Self::DEFAULT_CHECKPOINT_LOG_BYTES,
+            cluster: None,
         }
     }
 
@@ -55,41 +60,72 @@ struct Shared {
     node: Node<Machine>,
     published: Published,
     sequences: Arc<Sequences>,
+    presences: Presences,
     next_transaction: AtomicU64,
 }
 
 impl Database {
     /// Opens or creates the data directory and recovers. An error names the file at fault.
+    ///
+    /// A new member returns once it has been let in. A restarted member of a larger cluster returns
+    /// without waiting for the others, and whatever needs them waits or fails until they are there.
+    /// Other nodes' reads run on the caller's runtime.
     pub async fn open(options: Options) -> io::Result<Self> {
-        let Options { data_dir, engine, checkpoint_log_bytes } = options;
+        let Options { data_dir, engine, checkpoint_log_bytes, cluster } = options;
         let sequences = Arc::new(Sequences::default());
         let (publisher, published) = Published::new(sequences.clone());
-        let options = replication::Options { data_dir, checkpoint_log_bytes };
+        let options = replication::Options { data_dir, checkpoint_log_bytes, cluster };
+        let presences = Presences::default();
+        let reads = Arc::new(Reads::new(published.clone(), presences.clone()));
         let node =
-            Node::start(options, move |saved| Machine::open(engine, saved, publisher)).await?;
-        let start = Message::Start.encode();
-        node.submit_now(start, Priority::Urgent)
-            .await
-            .map_err(io::Error::other)?
-            .map_err(io::Error::other)?;
-        let next_transaction = AtomicU64::new(published.incarnation() << TRANSACTION_COUNTER_BITS);
-        Ok(Self(Arc::new(Shared { node, published, sequences, next_transaction })))
+            Node::start(options, reads, move |saved| Machine::open(engine, saved, publisher))
+                .await?;
+        let next_transaction = AtomicU64::new(0);
+        Ok(Self(Arc::new(Shared { node, published, sequences, presences, next_transaction })))
     }
 
-    /// The newest committed catalog.
+    /// The newest committed catalog that this node has.
     pub fn catalog(&self) -> Result<Arc<Catalog>> {
         Ok(self.committed()?.catalog)
     }
 
-    /// How far the log has been applied. Each message moves it on by one.
+    /// How far the log has been applied here. Each message moves it on by one.
     pub fn position(&self) -> Result<Position> {
         Ok(self.committed()?.rows.position())
     }
 
     /// Opens a transaction, which sends nothing until it writes or locks.
     pub fn begin(&self, isolation: Isolation) -> Transaction {
-        let id = self.0.next_transaction.fetch_add(1, Ordering::Relaxed);
-        Transaction::new(self.clone(), TransactionId(id), isolation)
+        Transaction::new(self.clone(), isolation)
+    }
+
+    /// Returns once this node has every commit that was acknowledged anywhere before the call.
+    pub async fn confirm(&self) -> Result<()> {
+        self.0.node.confirm().await.map_err(client_error)
+    }
+
+    pub fn node_id(&self) -> NodeId {
+        self.0.node.id()
+    }
+
+    /// While this node is a live member, a number that no other node and no other start has had.
+    pub fn incarnation(&self) -> Option<Incarnation> {
+        self.0.node.incarnation()
+    }
+
+    /// Whether this node has been a live member since it started. Until then its state may be old.
+    pub fn has_been_live(&self) -> bool {
+        self.0.node.has_been_live()
+    }
+
+    /// Whether this node is the only member, and so has every commit without asking.
+    pub fn is_alone(&self) -> bool {
+        self.0.node.is_alone()
+    }
+
+    /// Whether there is more than one replica group.
+    pub fn is_partitioned(&self) -> bool {
+        self.0.node.is_partitioned()
     }
 
     /// Returns once a checkpoint covers every write acknowledged so far.
@@ -110,17 +146,45 @@ impl Database {
         Error::new(SqlState::ADMIN_SHUTDOWN, self.0.node.stopped().await)
     }
 
-    /// The newest state, which holds every commit acknowledged so far.
+    /// This node's newest state, which holds every commit that it has acknowledged.
     pub(crate) fn committed(&self) -> Result<Committed> {
-        self.0.published.committed().ok_or_else(|| client_error(replication::Error::Stopped))
+        self.0.published.committed().ok_or_else(|| {
+            let has_stopped = self.0.node.stopped().now_or_never().is_some();
+            // A node that was restarted before its first checkpoint has nothing until it is welcomed.
+            client_error(match has_stopped || self.has_been_live() {
+                true => replication::Error::Stopped,
+                false => replication::Error::NoMajority,
+            })
+        })
+    }
+
+    pub(crate) fn node(&self) -> &Node<Machine> {
+        &self.0.node
+    }
+
+    pub(crate) fn published(&self) -> &Published {
+        &self.0.published
+    }
+
+    pub(crate) fn presences(&self) -> &Presences {
+        &self.0.presences
     }
 
     pub(crate) fn sequences(&self) -> &Sequences {
         &self.0.sequences
     }
 
+    /// An id under the node's incarnation, for which it waits if it has none.
+    pub(crate) async fn new_transaction_id(&self) -> Result<TransactionId> {
+        if self.incarnation().is_none() {
+            self.confirm().await?;
+        }
+        let own = self.incarnation().ok_or_else(|| client_error(replication::Error::NoMajority))?;
+        incarnation::transaction_id(own, self.0.next_transaction.fetch_add(1, Ordering::Relaxed))
+    }
+
     pub(crate) async fn send(&self, message: &Message) -> Result<Reply> {
-        self.0.node.submit(message.encode()).await.map_err(client_error)?
+        Reply::new(self.0.node.submit(message.encode()).await, message.is_final())
     }
 
     /// Orders a message behind all that has been sent, past all back-pressure. It is queued before
@@ -130,42 +194,23 @@ impl Database {
         message: &Message,
         priority: Priority,
     ) -> BoxFuture<'static, Result<Reply>> {
-        let receipt = self.0.node.submit_now(message.encode(), priority);
-        async { receipt.await.map_err(client_error)? }.boxed()
+        let (receipt, is_final) =
+            (self.0.node.submit_now(message.encode(), priority), message.is_final());
+        receipt.map(move |answer| Reply::new(answer, is_final)).boxed()
     }
 
-    /// Waits until each transaction has ended, or has rolled something back after `since`. Fails
-    /// once the log orders nothing more, since then none ever will.
-    pub(crate) async fn released(&self, blockers: &[TransactionId], since: Position) -> Result<()> {
+    /// As [`Published::released`]. Fails once the node is cut off from the log or that orders nothing
+    /// more, since then no end will be heard of.
+    pub(crate) async fn released(
+        &self,
+        blockers: Vec<TransactionId>,
+        since: Position,
+        waiter: Option<TransactionId>,
+    ) -> Result<()> {
         tokio::select! {
             biased;
-            Some(()) = self.0.published.released(blockers, since) => Ok(()),
-            error = self.0.node.halted() => Err(client_error(error)),
+            Some(()) = self.0.published.released(blockers, since, waiter) => Ok(()),
+            error = self.0.node.cut_off() => Err(client_error(error)),
         }
     }
-}
-
-fn client_error(error: replication::Error) -> Error {
-    use replication::Error::*;
-    const MAKE_ROOM: &str = "Free some space, or drop or truncate a table and run CHECKPOINT. \
-        Reads go on, and writes resume once there is room.";
-    const RESTART: &str = "Reads go on. Repair the disk and restart the server, which recovers \
-        every write that it has acknowledged.";
-    const LOOK: &str = "After the server's next start, look whether the write is there.";
-    let (state, hint) = match &error {
-        TooLarge { .. } => (SqlState::PROGRAM_LIMIT_EXCEEDED, None),
-        DiskFull { .. } | LogFull { .. } | CheckpointFailed { lacks_space: true, .. } => {
-            (SqlState::DISK_FULL, Some(MAKE_ROOM))
-        }
-        NoSegment { .. } | CheckpointFailed { .. } => (SqlState::IO_ERROR, None),
-        LogFailed { .. } => (SqlState::IO_ERROR, Some(RESTART)),
-        Stopped => (SqlState::ADMIN_SHUTDOWN, None),
-        OutcomeUnknown { .. } => (SqlState::STATEMENT_COMPLETION_UNKNOWN, Some(LOOK)),
-    };
-    hint.into_iter().fold(Error::new(state, error.to_string()), Error::with_hint)
-}
-
-/// Whether an error of sending says that the log had no room for the message, and never ordered it.
-pub(crate) fn is_refusal(error: &Error) -> bool {
-    matches!(error.state, SqlState::DISK_FULL | SqlState::IO_ERROR)
 }

@@ -1,6 +1,5 @@
 //! The machine's state after its last batch, as the node's clients see it.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crescando_storage::{self as storage, Position, TransactionId};
@@ -8,7 +7,9 @@ use parking_lot::RwLock;
 use tokio::sync::watch;
 
 use crate::Catalog;
-use crate::machine::state::State;
+use crate::incarnation::Dismissed;
+use crate::message::Notice;
+use crate::releases::Releases;
 use crate::sequences::Sequences;
 
 /// The committed catalog and rows at one position.
@@ -18,35 +19,44 @@ pub(crate) struct Committed {
     pub rows: storage::Snapshot,
 }
 
-#[derive(Default)]
-struct OpenTransactions {
-    incarnation: u64,
-    /// With the position of each one's last partial rollback.
-    undone_at: BTreeMap<TransactionId, Position>,
-}
-
 /// The machine's end.
 pub(crate) struct Publisher {
     committed: Arc<RwLock<Option<Committed>>>,
-    open: watch::Sender<OpenTransactions>,
+    releases: watch::Sender<Releases>,
     sequences: Arc<Sequences>,
 }
 
 impl Publisher {
-    pub fn publish(&self, state: &State, rows: storage::Snapshot, dropped_counters: &[u32]) {
-        dropped_counters.iter().for_each(|counter| self.sequences.forget(*counter));
+    /// Publishes a state that does not follow from the last one.
+    pub fn start(&self, committed: Committed, dismissed: Dismissed) {
+        let position = committed.rows.position();
+        self.sequences.forget_all();
+        self.releases.send_replace(Releases::starting_at(position, dismissed));
+        self.publish(committed, &[]);
+    }
+
+    /// Tells what must be known before a notice has any effect on the rows or the catalog.
+    pub fn forewarn(&self, position: Position, notice: &Notice) {
+        notice.dropped_counters.iter().for_each(|counter| self.sequences.forget(*counter));
+        notice.passed_counter.iter().for_each(|counter| self.sequences.pass(*counter, position));
+        if let Some(incarnation) = notice.dismissed {
+            self.releases.send_modify(|releases| releases.dismissed.insert(incarnation));
+        }
+    }
+
+    /// Publishes the next state, and wakes those who wait for the transactions `released` in it.
+    pub fn publish(&self, committed: Committed, released: &[(Position, TransactionId)]) {
         // Bound to a name, so that the old snapshot is freed after the lock is released.
-        let _old =
-            self.committed.write().replace(Committed { catalog: state.catalog.clone(), rows });
-        self.open.send_if_modified(|open| {
-            let now: BTreeMap<_, _> =
-                state.open.iter().map(|(id, open)| (*id, open.undone_at)).collect();
-            // A transaction that has only just begun frees no waiter.
-            let has_released =
-                open.undone_at.iter().any(|(id, before)| now.get(id) != Some(before));
-            *open = OpenTransactions { incarnation: state.incarnation, undone_at: now };
-            has_released
-        });
+        let _old = self.committed.write().replace(committed);
+        if !released.is_empty() {
+            self.releases.send_modify(|releases| {
+                released.iter().for_each(|(position, id)| releases.push(*position, *id))
+            });
+        }
+    }
+
+    pub fn dismissed(&self) -> Dismissed {
+        self.releases.borrow().dismissed.clone()
     }
 }
 
@@ -56,19 +66,20 @@ impl Drop for Publisher {
     }
 }
 
-/// The clients' end. Methods return `None` once the node has stopped.
+/// The clients' end. Methods return `None` before the node has any state, and once it has stopped.
+#[derive(Clone)]
 pub(crate) struct Published {
     committed: Arc<RwLock<Option<Committed>>>,
-    open: watch::Receiver<OpenTransactions>,
+    releases: watch::Receiver<Releases>,
 }
 
 impl Published {
     pub fn new(sequences: Arc<Sequences>) -> (Publisher, Self) {
         let committed = Arc::new(RwLock::new(None));
-        let (sender, open) = watch::channel(OpenTransactions::default());
+        let (sender, releases) = watch::channel(Releases::default());
         (
-            Publisher { committed: committed.clone(), open: sender, sequences },
-            Self { committed, open },
+            Publisher { committed: committed.clone(), releases: sender, sequences },
+            Self { committed, releases },
         )
     }
 
@@ -76,17 +87,29 @@ impl Published {
         self.committed.read().clone()
     }
 
-    pub fn incarnation(&self) -> u64 {
-        self.open.borrow().incarnation
+    /// The position of the oldest snapshot that a client of this node holds, unless it is the newest.
+    pub fn oldest_snapshot(&self) -> Option<Position> {
+        self.committed()?.rows.oldest_snapshot()
     }
 
-    /// Waits until each of the transactions has ended, or has rolled something back after `since`.
-    pub async fn released(&self, transactions: &[TransactionId], since: Position) -> Option<()> {
-        let released = |open: &OpenTransactions| {
-            transactions
-                .iter()
-                .all(|id| open.undone_at.get(id).is_none_or(|undone_at| *undone_at > since))
+    /// Whether a transaction's incarnation is over. That is known before its versions are aborted
+    /// here, so a read after which this is still false has seen them all.
+    pub fn is_dismissed(&self, transaction: TransactionId) -> bool {
+        self.releases.borrow().dismissed.contains(transaction)
+    }
+
+    /// Waits until this node has heard that each blocker has ended or rolled something back after
+    /// `since`, or until the `waiter` is dismissed. It may return early if it cannot tell.
+    pub async fn released(
+        &self,
+        mut blockers: Vec<TransactionId>,
+        mut since: Position,
+        waiter: Option<TransactionId>,
+    ) -> Option<()> {
+        let is_over = move |releases: &Releases| {
+            releases.strike(&mut blockers, &mut since);
+            blockers.is_empty() || waiter.is_some_and(|waiter| releases.dismissed.contains(waiter))
         };
-        self.open.clone().wait_for(released).await.ok().map(drop)
+        self.releases.clone().wait_for(is_over).await.ok().map(drop)
     }
 }

@@ -8,10 +8,11 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use crescando_storage::{
-    Change, Derivation, Error, Expr, MAX_INSERT_ROWS, ROW_ID, ROW_VERSION, Result, SqlState, Type,
+    Change, ColumnId, Derivation, Error, Expr, MAX_INSERT_ROWS, Placement, ROW_ID, ROW_VERSION,
+    Result, SqlState, Type,
 };
 
-use crate::{Catalog, Column, Contents, Definition, Edit, Object, Oid, Table, TableIndex};
+use crate::{Catalog, Column, Contents, Definition, Edit, Object, Oid, Table};
 
 /// The most columns in a table, as in PostgreSQL.
 pub const MAX_COLUMNS: usize = 1600;
@@ -30,7 +31,7 @@ pub(crate) fn edits(planned: &Catalog, edits: &[Edit]) -> Result<()> {
         require(follows(edit, old), "gives an object contents that do not fit it")?;
     }
     let after = planned.with_checked(edits)?;
-    // A start drops all that needs a temporary object, which must never be lasting rows.
+    // A restart drops all that needs a temporary object, which must never be lasting rows.
     let is_temporary = |oid: &Oid| {
         let parent = after.object(*oid).and_then(|object| after.object(object.parent));
         parent.is_some_and(|parent| is_temporary_schema(parent))
@@ -55,11 +56,11 @@ pub(crate) fn follows(edit: &Edit, old: Option<&Arc<Object>>) -> bool {
     let Edit::Put(object, contents) = edit else { return true };
     match (&object.definition, contents) {
         (Definition::Table(table), _) => {
-            let is_sound = |index: &TableIndex| {
-                !index.columns.is_empty()
-                    && index.columns.iter().all(|column| *column < table.columns.len())
+            let is_key = |columns: &[ColumnId]| {
+                !columns.is_empty() && columns.iter().all(|column| *column < table.columns.len())
             };
-            table.indexes.iter().all(is_sound)
+            table.indexes.iter().all(|index| is_key(&index.columns))
+                && (table.placement == Placement::Random || is_key(table.placement.columns()))
                 && has_rows(table, contents, old.and_then(|old| old.table()).map(|old| &**old))
         }
         (Definition::Sequence(sequence), Contents::Restart(_)) => sequence.steps.increment != 0,
@@ -85,7 +86,7 @@ fn has_rows(table: &Table, contents: &Contents, old: Option<&Table>) -> bool {
             old.is_some_and(|old| old.id == table.id && old.schema() == table.schema())
         }
         Contents::Derive(columns) => {
-            old.is_some()
+            old.is_some_and(|old| table.keeps_places(old, columns))
                 && columns.len() == table.columns.len()
                 && columns.iter().zip(&table.columns).all(fits)
         }
@@ -118,6 +119,9 @@ pub(crate) fn change(table: &Table, change: &Change) -> Result<()> {
             return Err(Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, message));
         }
         Change::Insert(_) | Change::Lock(_) => return Ok(()),
+        Change::Arrive { ids, rows } => {
+            return require(ids.len() == rows.len(), "has not one identity for each row");
+        }
         Change::Replace { versions, rows } => {
             let ids: HashSet<i64> = versions.iter().map(|version| version.id).collect();
             require(ids.len() == versions.len(), "replaces a row twice")?;

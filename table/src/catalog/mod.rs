@@ -1,4 +1,4 @@
-//! The catalog: a tree of named objects. It changes only in log order, and is in every checkpoint.
+//! The catalog: a tree of named objects. It changes only in log order, and every node has a copy.
 //!
 //! This crate keeps it sound: names are distinct, and nothing is dropped while something needs it.
 //! What a statement should drop or refuse is for the SQL layer to say. A transaction sees the
@@ -26,11 +26,12 @@ pub enum Edit {
 /// What becomes of a table's rows or a sequence's value when its object is put.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Contents {
-    /// A table's types must then stay as they are. Also for objects that have no contents.
+    /// A table's types and placement must then stay as they are. Also for objects that have no contents.
     Keep,
     /// A table with no rows.
     Empty,
-    /// The table's rows, with a derivation for each column that it now has.
+    /// The table's rows, with a derivation for each column that it now has. They must stay where they
+    /// lie: see [`Table::keeps_places`].
     Derive(Vec<Derivation>),
     /// A sequence that gives this value next.
     Restart(i64),
@@ -154,6 +155,12 @@ impl Catalog {
 
     pub(crate) fn needing(&self, oid: Oid) -> impl Iterator<Item = &Arc<Object>> {
         self.children(oid).chain(self.dependents(oid))
+    }
+
+    /// Applies an edit of a transaction that has committed.
+    pub(crate) fn commit(&mut self, edit: &Edit) {
+        self.apply(edit);
+        self.version += 1;
     }
 
     pub(crate) fn apply(&mut self, edit: &Edit) {

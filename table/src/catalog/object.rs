@@ -1,8 +1,11 @@
 //! What the catalog holds. These types are in the log and in checkpoints, so they are a file format.
 
+use std::mem::discriminant;
 use std::sync::Arc;
 
-use crescando_storage::{ColumnId, Index, Placement, Schema, TableId, Type, Uniqueness};
+use crescando_storage::{
+    ColumnId, Derivation, Index, Placement, Schema, TableId, Type, Uniqueness,
+};
 use serde::{Deserialize, Serialize};
 
 use super::Source;
@@ -37,7 +40,8 @@ pub struct Object {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Definition {
     Database,
-    /// A temporary schema is dropped, with all that needs it, when the node starts.
+    /// A temporary schema is dropped, with all that needs it, once the node that made it has
+    /// been restarted or removed.
     Schema {
         temporary: bool,
     },
@@ -84,10 +88,12 @@ pub struct Table {
     pub columns: Vec<Column>,
     pub checks: Vec<CheckConstraint>,
     pub indexes: Vec<TableIndex>,
+    /// Where its rows lie on the ring. Only a table that starts again with no rows can change that.
+    pub placement: Placement,
 }
 
 impl Table {
-    /// Numbers the columns.
+    /// Numbers the columns. Its rows are placed at random.
     pub fn new(mut columns: Vec<Column>) -> Self {
         columns.iter_mut().zip(1..).for_each(|(column, number)| column.number = number);
         Self {
@@ -98,6 +104,7 @@ impl Table {
             columns,
             checks: Vec::new(),
             indexes: Vec::new(),
+            placement: Placement::Random,
         }
     }
 
@@ -122,10 +129,17 @@ impl Table {
         oids
     }
 
-    pub(crate) fn schema(&self) -> Schema {
+    /// Whether rows that are derived from those of `old` lie where they did.
+    pub fn keeps_places(&self, old: &Table, columns: &[Derivation]) -> bool {
+        let sources = self.placement.columns().iter().map(|column| columns.get(*column).cloned());
+        let before = old.placement.columns().iter().map(|column| Some(Derivation::Column(*column)));
+        discriminant(&self.placement) == discriminant(&old.placement) && sources.eq(before)
+    }
+
+    pub fn schema(&self) -> Schema {
         Schema {
             types: self.columns.iter().map(|column| column.ty).collect(),
-            placement: Placement::Random,
+            placement: self.placement.clone(),
         }
     }
 

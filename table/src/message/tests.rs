@@ -1,14 +1,15 @@
-//! The bytes of every kind of message and of the state, which files already written depend on.
+//! The bytes of every kind of message and notice and of the routers' state, which files already written depend on.
 
 use std::sync::Arc;
 
+use crescando_replication::{self as replication, NodeId, Origin, Routing};
 use crescando_storage::{
-    BinaryOp, Check, CompareOp, Derivation, Expr, Interval, LockStrength, Numeric, RowVersion,
-    Rows, Rule, Scope, Type, UnaryOp, Uniqueness, Value,
+    BinaryOp, Check, CompareOp, Derivation, Expr, Interval, LockStrength, Numeric, Placement,
+    RowVersion, Rows, Rule, Schema, Scope, Type, UnaryOp, Uniqueness, Value,
 };
 
 use super::*;
-use crate::machine::state::{Effects, State};
+use crate::routing::Router;
 use crate::{
     CheckConstraint, Column, ColumnDefault, Contents, Definition, IndexRole, Object, Owner,
     SeenColumn, SeenRelation, Sequence, Source, Table, TableIndex, View,
@@ -74,6 +75,7 @@ fn edits() -> Vec<Edit> {
         uniqueness: Uniqueness::NullsNotDistinct,
         role: IndexRole::PrimaryKey,
     });
+    table.placement = Placement::Hash(vec![1, 0]);
     let owner = Some(Owner { table: Oid(3), column: 2 });
     let sequence = Sequence { counter: 9, ty: Type::Int2, start: 3, steps: STEPS, owner };
     let derived = vec![Derivation::Column(1), Derivation::Constant(Value::Null)];
@@ -113,7 +115,13 @@ fn writes() -> Vec<Message> {
     let versions = vec![RowVersion { id: 5, version: 6 }];
     let write = |author: Option<Author>, change, scope| {
         let terms = Terms { scope, take_free_rows: author.is_some() };
-        Message::Write { table: Oid(2), revision: 3, author, change, terms }
+        let touches = match (&change, author) {
+            (Change::Insert(rows), _) => Touches::NewRows(rows.len()),
+            (_, Some(_)) => Touches::Ranges([4..=5, 7..=u64::MAX].into_iter().collect()),
+            (_, None) => Touches::Everything,
+        };
+        let header = Header { table: Oid(2), revision: 3, rows: TableId(4), author, touches };
+        Message::Write(header, Body { change, terms })
     };
     let returning = vec![(*leaf(), Type::Int4)];
     vec![
@@ -126,6 +134,7 @@ fn writes() -> Vec<Message> {
         write(None, Change::Delete { filter: None, returning }, Scope::Rows(vec![7])),
         write(None, Change::Replace { versions: versions.clone(), rows: None }, Scope::All),
         write(Some(AUTHOR), Change::Lock(LockStrength::Update), Scope::Versions(versions)),
+        write(Some(AUTHOR), Change::Arrive { ids: vec![8], rows: Rows::new() }, Scope::All),
     ]
 }
 
@@ -133,48 +142,72 @@ fn samples() -> Vec<Message> {
     let requests = vec![
         (Resource::Object(Oid(2)), Mode::Share),
         (Resource::Name(Oid(1), "n".into()), Mode::Exclusive),
-        (Resource::Validation(crescando_storage::TableId(4)), Mode::Exclusive),
+        (Resource::Validation(TableId(4)), Mode::Exclusive),
     ];
     let others = [
-        Message::Start,
         Message::Lock { author: AUTHOR, requests },
         Message::Define { author: AUTHOR, edits: edits() },
-        Message::Wait { author: AUTHOR, blockers: vec![TransactionId(7)], since: 8 },
+        Message::Wait { author: Some(AUTHOR), blockers: vec![TransactionId(7)], since: 8 },
         Message::Undo { transaction: TRANSACTION, from_statement: 2, next_statement: 3 },
         Message::Commit { transaction: TRANSACTION },
         Message::Abort { transaction: TRANSACTION },
         Message::Advance { counter: 9, steps: STEPS, count: 32 },
         Message::SetCounter { counter: 9, to: Counter { value: 5, is_called: true } },
+        Message::GiveBack { counter: 9, taken_at: 4, to: Counter { value: 5, is_called: false } },
     ];
     others.into_iter().chain(writes()).collect()
 }
 
-/// One transaction has dropped an object, and another waits for it.
-fn state() -> State {
+fn notice() -> Notice {
+    let table = TableId(4);
+    let schema = Schema { types: vec![Type::Date], placement: Placement::Range(0) };
+    let columns = vec![Derivation::Column(1)];
+    let commands = vec![
+        Command::CreateTable { table, schema: schema.clone() },
+        Command::DeriveTable { table, schema, source: TableId(3), columns },
+        Command::SetIndexes { table, indexes: Vec::new() },
+        Command::DropTable { table },
+        Command::Commit { transaction: TRANSACTION },
+        Command::Abort { transaction: TRANSACTION, from_statement: 2 },
+    ];
+    Notice {
+        commands,
+        edits: vec![Edit::Drop(Oid(2))],
+        dropped_counters: vec![8],
+        passed_counter: Some(9),
+        dismissed: Some(Incarnation(3)),
+    }
+}
+
+/// One transaction has dropped an object, and one of another node waits for it.
+fn router() -> Router {
     let lock = |author| Message::Lock {
         author,
         requests: vec![(Resource::Object(Oid(2)), Mode::Exclusive)],
     };
     let waiter = Author { transaction: TransactionId(7), statement: 4 };
     let messages = [
-        Message::Start,
-        lock(AUTHOR),
-        Message::Define { author: AUTHOR, edits: vec![Edit::Drop(Oid(2))] },
-        Message::Undo { transaction: TRANSACTION, from_statement: 2, next_statement: 3 },
-        lock(waiter),
-        Message::Wait { author: waiter, blockers: vec![TRANSACTION], since: 5 },
+        (1, Message::Advance { counter: 0, steps: STEPS, count: 1 }),
+        (1, lock(AUTHOR)),
+        (1, Message::Define { author: AUTHOR, edits: vec![Edit::Drop(Oid(2))] }),
+        (1, Message::Undo { transaction: TRANSACTION, from_statement: 2, next_statement: 3 }),
+        (2, lock(waiter)),
+        (2, Message::Wait { author: Some(waiter), blockers: vec![TRANSACTION], since: 5 }),
     ];
-    let mut state = State::default();
-    for (position, message) in (1..).zip(messages) {
-        assert!(state.decide(position, message, &mut Effects::default()).is_ok());
+    let (mut router, view) = (Router::default(), replication::View::default());
+    for (position, (node, message)) in (1..).zip(messages) {
+        let origin = Origin { node: NodeId(node), incarnation: Incarnation(0) };
+        router.route(position, origin, &message.encode(), &view).unwrap();
     }
-    state
+    router.dismiss(7, Origin { node: NodeId(3), incarnation: Incarnation(3) }, true);
+    router
 }
 
 #[test]
 fn the_format_has_not_changed() {
     let hex = |bytes: Vec<u8>| bytes.iter().map(|b| format!("{b:02x}")).collect::<String>();
-    let found: Vec<_> = samples().iter().map(encode).chain([encode(&state())]).map(hex).collect();
+    let others = [encode(&notice()), encode(&router()), router().welcome().into()];
+    let found: Vec<_> = samples().iter().map(encode).chain(others).map(hex).collect();
     assert_eq!(found, include_str!("format.hex").lines().collect::<Vec<_>>());
     for message in samples() {
         assert_eq!(decode::<Message>(&encode(&message)).unwrap(), (message, &[][..]));
@@ -182,7 +215,18 @@ fn the_format_has_not_changed() {
 }
 
 #[test]
-fn a_newer_format_is_refused() {
-    let error = decode::<Message>(&[FORMAT_VERSION + 1, 0]).unwrap_err();
-    assert!(error.to_string().contains("table format 2"), "{error}");
+fn a_router_reads_a_write_up_to_its_body() {
+    for write in writes() {
+        let Message::Write(header, body) = &write else { panic!("{write:?} is no write") };
+        let rest = &encode(body)[1..];
+        assert_eq!(decode(&encode(&write)).unwrap(), (Message::Write(header.clone(), ()), rest));
+    }
+}
+
+#[test]
+fn another_format_is_refused() {
+    for version in [FORMAT_VERSION - 1, FORMAT_VERSION + 1] {
+        let error = decode::<Message>(&[version, 0]).unwrap_err();
+        assert!(error.to_string().contains(&format!("has table format {version}")), "{error}");
+    }
 }

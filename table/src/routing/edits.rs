@@ -3,18 +3,19 @@
 //! An edit makes its new rows or counter at once, so that its transaction can use them. Those that
 //! it replaces go at the commit, and its own go if it is undone.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crescando_storage::{Author, Command, Error, Result, TransactionId};
+use crescando_replication::NodeId;
+use crescando_storage::{Author, Command, Error, Result, TableId, TransactionId};
 
-use super::counters::Counter;
 use super::locks::Resource;
-use super::state::{Effects, State};
-use crate::{Contents, Definition, Edit, Object, Oid, validate};
+use super::{Effects, Router};
+use crate::{Contents, Definition, Edit, Object, Oid, Table, validate};
 
-impl State {
+impl Router {
     /// An object as a transaction sees it.
-    pub(super) fn object(
+    pub(crate) fn object(
         &self,
         transaction: Option<TransactionId>,
         oid: Oid,
@@ -48,7 +49,7 @@ impl State {
             if let Edit::Put(object, contents) = &edit {
                 self.make_contents(transaction, object, contents, effects);
             }
-            let own = &mut self.open.entry(transaction).or_default().edits;
+            let own = &mut self.open.get_mut(&transaction).expect("it has a lock").edits;
             // It builds on the edits before it, so it must be undone with any of them.
             let statement = own.last().map_or(0, |(last, _)| *last).max(author.statement);
             own.push((statement, edit));
@@ -66,7 +67,7 @@ impl State {
         if let Some(table) = object.table() {
             let old = self.object(Some(transaction), object.oid).and_then(|old| old.table());
             let (id, schema) = (table.id, table.schema());
-            effects.commands.extend(match (contents, old) {
+            effects.notice.commands.extend(match (contents, old) {
                 (Contents::Keep, Some(_)) => None,
                 (Contents::Derive(columns), Some(old)) => {
                     let (source, columns) = (old.id, columns.clone());
@@ -75,21 +76,32 @@ impl State {
                 _ => Some(Command::CreateTable { table: id, schema }),
             });
             effects
+                .notice
                 .commands
                 .push(Command::SetIndexes { table: id, indexes: table.stored_indexes() });
         } else if let (Some(sequence), Contents::Restart(value)) = (object.sequence(), contents) {
-            self.counters.insert(sequence.counter, Counter { value: *value, is_called: false });
+            self.counters.start(sequence.counter, *value);
         }
     }
 
-    pub(super) fn make_permanent(&mut self, edits: &[Edit], effects: &mut Effects) {
+    /// Commits edits. A temporary schema among them belongs to `node`.
+    pub(super) fn make_permanent(
+        &mut self,
+        node: Option<NodeId>,
+        edits: impl IntoIterator<Item = Edit>,
+        effects: &mut Effects,
+    ) {
         for edit in edits {
             if let Some(old) = self.catalog.object(edit.oid()).cloned() {
                 self.discard(&old, edit.object(), effects);
             }
-            let catalog = Arc::make_mut(&mut self.catalog);
-            catalog.apply(edit);
-            catalog.version += 1;
+            if edit.object().is_some_and(|object| validate::is_temporary_schema(object)) {
+                self.temporary.entry(edit.oid()).or_insert(node);
+            } else {
+                self.temporary.remove(&edit.oid());
+            }
+            Arc::make_mut(&mut self.catalog).commit(&edit);
+            effects.notice.edits.push(edit);
         }
     }
 
@@ -108,15 +120,37 @@ impl State {
             self.discard(undone, restored.as_ref(), effects);
             if let Some(table) = restored.as_ref().and_then(|object| object.table()) {
                 let indexes = table.stored_indexes();
-                effects.commands.push(Command::SetIndexes { table: table.id, indexes });
+                effects.notice.commands.push(Command::SetIndexes { table: table.id, indexes });
             }
         }
     }
 
-    pub(super) fn drop_temporary_objects(&mut self, effects: &mut Effects) {
-        let schemas = self.catalog.objects().filter(|object| validate::is_temporary_schema(object));
-        let dropped = self.catalog.closure(schemas.map(|schema| schema.oid));
-        self.make_permanent(&dropped.into_iter().map(Edit::Drop).collect::<Vec<_>>(), effects);
+    /// Drops the temporary schemas of nodes that have stopped, with all that needs them. One in which
+    /// a transaction of another node has a lock, as for a `DROP` that cascades, stays until it is free.
+    pub(super) fn drop_orphans(&mut self, effects: &mut Effects) {
+        let orphans = self.temporary.iter().filter(|(_, node)| node.is_none());
+        let is_free = |oids: &BTreeSet<Oid>| {
+            !oids.iter().any(|oid| self.locks.is_requested(&Resource::Object(*oid)))
+        };
+        let closures = orphans.map(|(schema, _)| self.catalog.closure([*schema]));
+        let dropped: BTreeSet<Oid> = closures.filter(is_free).flatten().collect();
+        self.make_permanent(None, dropped.into_iter().map(Edit::Drop), effects);
+    }
+
+    /// Commands that make every table that the engines have now, those of open transactions too.
+    pub(super) fn empty_tables(&self) -> Vec<Command> {
+        let edits = self.open.values().flat_map(|open| &open.edits);
+        let objects = self.catalog.objects().chain(edits.filter_map(|(_, edit)| edit.object()));
+        // Of the definitions that share rows, the last has set the indexes.
+        let mut tables = BTreeMap::new();
+        tables.extend(objects.filter_map(|object| object.table()).map(|table| (table.id, table)));
+        let make = |(id, table): (TableId, &Arc<Table>)| {
+            [
+                Command::CreateTable { table: id, schema: table.schema() },
+                Command::SetIndexes { table: id, indexes: table.stored_indexes() },
+            ]
+        };
+        tables.into_iter().flat_map(make).collect()
     }
 
     /// Frees the rows or the counter of an object, unless the one that takes its place has them too.
@@ -124,13 +158,13 @@ impl State {
         match (&object.definition, successor.map(|successor| &successor.definition)) {
             (Definition::Table(old), Some(Definition::Table(new))) if old.id == new.id => {}
             (Definition::Table(old), _) => {
-                effects.commands.push(Command::DropTable { table: old.id })
+                effects.notice.commands.push(Command::DropTable { table: old.id })
             }
             (Definition::Sequence(old), Some(Definition::Sequence(new)))
                 if old.counter == new.counter => {}
             (Definition::Sequence(old), _) => {
-                self.counters.remove(&old.counter);
-                effects.dropped_counters.push(old.counter);
+                self.counters.remove(old.counter);
+                effects.notice.dropped_counters.push(old.counter);
             }
             _ => {}
         }

@@ -101,6 +101,11 @@ impl Locks {
         })
     }
 
+    /// Whether any transaction holds a lock on it, or waits for one.
+    pub fn is_requested(&self, resource: &Resource) -> bool {
+        self.queues.contains_key(resource)
+    }
+
     /// Releases what a transaction asked for in its statements from `from_statement` on.
     pub fn release(&mut self, transaction: TransactionId, from_statement: u32) {
         let mut resources = self.requested.remove(&transaction).unwrap_or_default();
