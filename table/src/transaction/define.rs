@@ -7,9 +7,9 @@ use crescando_replication::Priority;
 use crescando_storage::{Result, TableId};
 
 use super::Statement;
-use crate::machine::locks::{Mode, Resource};
-use crate::machine::state::{outdated, void};
 use crate::message::Message;
+use crate::routing::locks::{Mode, Resource};
+use crate::routing::{outdated, void};
 use crate::{Catalog, Contents, Definition, Edit, Object, validate};
 
 impl Statement {
@@ -52,8 +52,8 @@ impl Statement {
             return Err(outdated());
         }
 
-        self.send(&Message::Define { author: self.author(), edits: edits.clone() }, priority)
-            .await?;
+        let author = self.author().await?;
+        self.send(&Message::Define { author, edits: edits.clone() }, priority).await?;
         let mut progress = self.inner.progress.lock();
         if self.origin < progress.first_live {
             return Err(void());

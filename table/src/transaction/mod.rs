@@ -10,30 +10,33 @@
 //! - `SERIALIZABLE` also notes what it reads, and commits a change only if none of that has changed
 //!   (`serializable`).
 //!
-//! A transaction that has only read has sent nothing, and ends with no message.
+//! A transaction that has only read has sent nothing, and ends with no message. How new its
+//! snapshots are in a cluster is a choice apart from the level (`consistency`).
 
+mod consistency;
 mod define;
 mod serializable;
 mod wait;
 mod write;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crescando_replication::Priority;
 use crescando_storage::{Author, Reader, Result, TransactionId};
+use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
-use futures::{FutureExt, TryFutureExt};
 use parking_lot::Mutex;
 
+pub use self::consistency::{Consistency, Intent};
 pub(crate) use self::serializable::ReadSet;
+pub(crate) use self::write::LastReads;
 pub use self::write::WhenLocked;
-use crate::database::is_refusal;
-use crate::machine::Reply;
-use crate::machine::state::void;
 use crate::message::Message;
 use crate::published::Committed;
+use crate::reply::{Reply, is_refusal};
+use crate::routing::void;
 use crate::{Catalog, Database, Edit, Snapshot};
 
 /// Versions for catalogs with a transaction's own edits in them, above those of all committed ones.
@@ -61,7 +64,7 @@ pub struct StatementOptions {
     pub avoid_indexes: bool,
 }
 
-/// One step of a transaction. It sees the changes of earlier statements, and not its own.
+/// One step of a transaction. It reads the changes of earlier statements, and not its own.
 ///
 /// If a call fails or its future is dropped, the statement may have changed something, and the
 /// caller must roll back past it. 40001 under `READ COMMITTED` means that the statement's plan or
@@ -77,8 +80,11 @@ pub struct Statement {
 
 struct Inner {
     database: Database,
-    id: TransactionId,
+    /// Taken with its first message, since it names the node's incarnation at that time.
+    id: OnceLock<TransactionId>,
     progress: Mutex<Progress>,
+    /// Held by a write for as long as it may have to take back its step, and with it any later one.
+    turn: tokio::sync::Mutex<()>,
 }
 
 #[derive(Default)]
@@ -96,14 +102,18 @@ struct Progress {
     /// Whether a write that is its own commit has been sent, and has not come back blocked.
     is_committing: bool,
     has_read: bool,
+    /// Whether the statement that was last refreshed reads at [`Consistency::Basic`].
+    is_basic: bool,
     /// The snapshot of all statements, above `READ COMMITTED`.
     pinned: Option<Committed>,
     reads: Option<Arc<ReadSet>>,
+    /// Kept only while the ring is partitioned.
+    last_reads: Option<Arc<LastReads>>,
     /// Its changes to the catalog, each with its statement.
     edits: Vec<(u32, Edit)>,
     /// The last catalog with those edits in it, after the version of the committed one below.
     edited: Option<(u64, Arc<Catalog>)>,
-    /// A partial rollback that must be applied before anything is read.
+    /// The partial rollbacks that must be applied before anything is read or committed.
     undoing: Option<Shared<BoxFuture<'static, Result<()>>>>,
 }
 
@@ -123,11 +133,12 @@ impl Progress {
 }
 
 impl Transaction {
-    pub(crate) fn new(database: Database, id: TransactionId, isolation: Isolation) -> Self {
+    pub(crate) fn new(database: Database, isolation: Isolation) -> Self {
         Self(Arc::new(Inner {
             database,
-            id,
+            id: OnceLock::new(),
             progress: Mutex::new(Progress { isolation, ..Progress::default() }),
+            turn: tokio::sync::Mutex::new(()),
         }))
     }
 
@@ -172,19 +183,7 @@ impl Transaction {
     pub fn rollback_to(&self, Savepoint(from_statement): Savepoint) {
         let mut progress = self.0.progress.lock();
         progress.first_live = progress.last_statement + 1;
-        if progress.last_logged < from_statement {
-            return;
-        }
-        progress.last_logged = from_statement - 1;
-        progress.edits.retain(|(statement, _)| *statement < from_statement);
-        progress.edited = None;
-        let undo = Message::Undo {
-            transaction: self.0.id,
-            from_statement,
-            next_statement: progress.first_live,
-        };
-        progress.undoing =
-            Some(self.0.database.send_now(&undo, Priority::Urgent).map_ok(drop).boxed().shared());
+        self.0.undo(&mut progress, from_statement);
     }
 
     /// If this fails with anything but 40003, the transaction is rolled back.
@@ -198,21 +197,53 @@ impl Transaction {
                 return Ok(());
             }
         }
+        self.0.undone().await?;
         last.validate().await?;
-        last.send(&Message::Commit { transaction: self.0.id }, Priority::Freeing).await?;
+        let transaction = last.author().await?.transaction;
+        last.send(&Message::Commit { transaction }, Priority::Freeing).await?;
         // Another statement may have a message on its way, which would open the transaction anew.
         self.0.progress.lock().is_open = has_others;
         Ok(())
     }
 }
 
+impl Inner {
+    /// Has the log undo the statements from this one on, if it may know of any.
+    fn undo(&self, progress: &mut Progress, from_statement: u32) {
+        let Some(&transaction) = self.id.get() else { return };
+        if progress.last_logged < from_statement {
+            return;
+        }
+        progress.last_logged = from_statement - 1;
+        if progress.edits.last().is_some_and(|(statement, _)| *statement >= from_statement) {
+            progress.edits.retain(|(statement, _)| *statement < from_statement);
+            progress.edited = None;
+        }
+        let next_statement = progress.first_live;
+        let undo = Message::Undo { transaction, from_statement, next_statement };
+        let undo = self.database.send_now(&undo, Priority::Urgent);
+        // A rollback that has failed is not made up for by a later one that goes less far back.
+        let earlier = progress.undoing.take().filter(|earlier| earlier.peek() != Some(&Ok(())));
+        let both = async {
+            if let Some(earlier) = earlier {
+                earlier.await?;
+            }
+            undo.await.map(drop)
+        };
+        progress.undoing = Some(both.boxed().shared());
+    }
+
+    async fn undone(&self) -> Result<()> {
+        let undoing = self.progress.lock().undoing.clone();
+        if let Some(undoing) = undoing { undoing.await } else { Ok(()) }
+    }
+}
+
 impl Drop for Inner {
     fn drop(&mut self) {
-        if self.progress.get_mut().is_open {
-            // If the node has stopped, its next start aborts the transaction.
-            drop(
-                self.database.send_now(&Message::Abort { transaction: self.id }, Priority::Urgent),
-            );
+        if let (true, Some(&transaction)) = (self.progress.get_mut().is_open, self.id.get()) {
+            // If the node has stopped or is cut off, the end of its incarnation aborts the transaction.
+            drop(self.database.send_now(&Message::Abort { transaction }, Priority::Urgent));
         }
     }
 }
@@ -275,20 +306,38 @@ impl Statement {
         &self,
         choose: impl FnOnce(&mut Progress, Committed) -> (Committed, Option<Arc<ReadSet>>),
     ) -> Result<Snapshot> {
-        let undoing = self.inner.progress.lock().undoing.clone();
-        if let Some(undoing) = undoing {
-            undoing.await?;
-        }
-        let newest = self.inner.database.committed()?;
+        self.inner.undone().await?;
+        let database = self.database().clone();
+        let newest = database.committed()?;
+        // This node's engine has applied every message that the transaction has had an answer to.
+        let needs = newest.rows.position();
         let mut progress = self.inner.progress.lock();
         let (Committed { catalog, rows }, reads) = choose(&mut progress, newest);
-        let reader =
-            Reader { author: Some(self.author()), avoid_indexes: self.options.avoid_indexes };
-        Ok(Snapshot { catalog: progress.catalog(catalog), rows, reader, reads })
+        let author =
+            self.inner.id.get().map(|&transaction| Author { transaction, statement: self.number });
+        let last_reads =
+            database.is_partitioned().then(|| progress.last_reads.get_or_insert_default().clone());
+        Ok(Snapshot {
+            database,
+            catalog: progress.catalog(catalog),
+            rows,
+            reader: Reader { author, avoid_indexes: self.options.avoid_indexes },
+            needs,
+            is_basic: progress.is_basic && author.is_none(),
+            reads,
+            last_reads,
+        })
     }
 
-    fn author(&self) -> Author {
-        Author { transaction: self.inner.id, statement: self.number }
+    async fn author(&self) -> Result<Author> {
+        let transaction = match self.inner.id.get() {
+            Some(id) => *id,
+            None => {
+                let new = self.database().new_transaction_id().await?;
+                *self.inner.id.get_or_init(|| new)
+            }
+        };
+        Ok(Author { transaction, statement: self.number })
     }
 
     /// Above `READ COMMITTED`, a transaction has its snapshot from its first change at the latest.

@@ -7,16 +7,18 @@
 //!
 //! No other such commit may come between the check and the commit. So a transaction first locks the
 //! *validation* of every table that it has used. The check is then a read, and the commit is as
-//! unconditional as any other.
+//! unconditional as any other. Like any read it goes to a cover of the ranges that its filters reach.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use crescando_replication::Priority;
-use crescando_storage::{self as storage, Error, Expr, Result, SqlState, TableId};
+use crescando_storage::{self as storage, Error, Expr, Ranges, Result, SqlState, TableId};
 use parking_lot::Mutex;
 
 use super::Statement;
-use crate::machine::locks::{Mode, Resource};
+use crate::Database;
+use crate::routing::locks::{Mode, Resource};
+use crate::service::Request;
 
 /// A transaction that reads a table with more filters than this is taken to have read all of it.
 const MAX_FILTERS: usize = 1024;
@@ -27,6 +29,7 @@ pub(crate) struct ReadSet {
     written: Mutex<BTreeSet<TableId>>,
 }
 
+#[derive(Clone)]
 struct Reads {
     /// A snapshot that has the table.
     snapshot: storage::Snapshot,
@@ -51,10 +54,24 @@ impl ReadSet {
         self.written.lock().insert(table);
     }
 
-    /// Fails if a commit so far has changed what was read.
-    pub(super) fn check(&self) -> Result<()> {
-        for (table, Reads { snapshot, filters }) in &*self.reads.lock() {
-            if snapshot.is_outdated(*table, filters.iter().cloned().collect())? {
+    /// Fails if a commit has changed what was read. It sees at least all that this node has applied.
+    pub(super) async fn check(&self, database: &Database) -> Result<()> {
+        let needs = database.position()?;
+        let reads = self.reads.lock().clone();
+        for (table, Reads { snapshot, filters }) in reads {
+            let (schema, filters) = (snapshot.schema(table)?, Vec::from_iter(filters));
+            let is_outdated = if database.is_alone() {
+                snapshot.is_outdated(table, filters, None)? != Some(false)
+            } else {
+                let ranges = filters.iter().flat_map(|filter| schema.reach(filter.as_ref()));
+                let ranges = storage::coarsened(ranges.collect());
+                let local =
+                    |ring: &Ranges| snapshot.is_outdated(table, filters.clone(), Some(ring));
+                let position = snapshot.position();
+                let request = Request::Outdated { position, table, filters: filters.clone() };
+                Box::pin(database.survey(ranges, needs, &request, local)).await?.contains(&true)
+            };
+            if is_outdated {
                 return Err(failure());
             }
         }
@@ -87,7 +104,10 @@ impl Statement {
         let is_replaced = |table: &TableId| {
             pinned.catalog.table_by_id(*table).is_some() && newest.table_by_id(*table).is_none()
         };
-        if read.iter().any(is_replaced) { Err(failure()) } else { reads.check() }
+        if read.iter().any(is_replaced) {
+            return Err(failure());
+        }
+        reads.check(self.database()).await
     }
 }
 
