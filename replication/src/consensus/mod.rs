@@ -184,16 +184,11 @@ impl Consensus {
         network::answer(&self.0.raft, &self.0.store, request).await
     }
 
-    /// Resolves once Raft has ended, which but for [`Self::stop`] it does only on a fatal error.
+    /// Resolves once Raft has ended, which it does only on a fatal error.
     pub async fn failure(&self) -> io::Error {
         let mut server = self.0.raft.server_metrics();
         while server.changed().await.is_ok() {}
         let state = self.0.raft.metrics().borrow_watched().running_state.clone();
         state.map_or_else(io::Error::other, |()| io::Error::other("Raft has stopped"))
-    }
-
-    pub async fn stop(&self) {
-        // Any error has been given by `failure`.
-        let _ = self.0.raft.shutdown().await;
     }
 }

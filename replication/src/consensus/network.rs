@@ -65,7 +65,7 @@ fn encode(value: &impl Serialize, expected_bytes: u64) -> Bytes {
     /// Room for a request's own fields.
     const HEAD_BYTES: usize = 128;
     let buffer = Vec::with_capacity(HEAD_BYTES + expected_bytes as usize);
-    postcard::to_extend(value, buffer).expect("every sequence has a known length").into()
+    postcard::to_io(value, buffer).expect("every sequence has a known length").into()
 }
 
 fn reply<T: Serialize>(result: Result<T, impl ToString>) -> Bytes {

@@ -4,10 +4,12 @@ use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use bytes::Bytes;
 use crescando_replication::{Error, MAX_MESSAGE_BYTES, Priority};
 use futures::future::join_all;
+use tokio::time::timeout;
 
 use crate::{NEVER, Record, contents, message, messages, start, try_start};
 
@@ -91,11 +93,12 @@ async fn writes_go_on_during_a_checkpoint_until_the_log_is_full_and_then_wait() 
     for number in 0..40 {
         node.record(message(number)).await.unwrap();
     }
-    let mut waiting = std::pin::pin!(node.record(message(41)));
-    let is_waiting = futures::poll!(&mut waiting).is_pending();
     let urgent = node.record_now(message(40), Priority::Urgent).await;
+    let mut waiting = std::pin::pin!(node.record(message(41)));
+    let is_waiting = timeout(Duration::from_millis(200), &mut waiting).await.is_err();
     probe.holds_checkpoints.store(false, Ordering::SeqCst);
-    assert_eq!((is_waiting, urgent, waiting.await), (true, Ok(40), Ok(41)));
+    assert!(is_waiting);
+    assert_eq!((urgent, waiting.await), (Ok(40), Ok(41)));
 }
 
 #[tokio::test]

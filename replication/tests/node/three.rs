@@ -1,15 +1,18 @@
 //! Three nodes, each with a directory of its own.
 
+use std::fs;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crescando_replication::{ClusterOptions, Error, MemoryNetwork, Node, Options};
+use crescando_replication::{
+    ClusterOptions, Error, MAX_MESSAGE_BYTES, MemoryNetwork, Node, Options,
+};
 use futures::future::join_all;
 use tempfile::TempDir;
 use tokio::time::{sleep, timeout};
 
 use crate::recorder::{self, Probe, Recorder};
-use crate::{Record, contents, message, messages};
+use crate::{NEVER, Record, message, messages};
 
 /// Only so that a cluster that hangs fails its test.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -20,6 +23,7 @@ struct Three {
     nodes: [Option<(Node<Recorder>, Arc<Probe>)>; 3],
     dirs: [TempDir; 3],
     network: MemoryNetwork,
+    checkpoint_log_bytes: u64,
     /// How many messages have been ordered.
     count: usize,
 }
@@ -34,10 +38,15 @@ async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
 }
 
 impl Three {
-    async fn new() -> Self {
+    async fn new(checkpoint_log_bytes: u64) -> Self {
         let dirs = [(); 3].map(|()| tempfile::tempdir().unwrap());
-        let mut three =
-            Self { nodes: [None, None, None], dirs, network: MemoryNetwork::new(1), count: 0 };
+        let mut three = Self {
+            nodes: [None, None, None],
+            dirs,
+            network: MemoryNetwork::new(1),
+            checkpoint_log_bytes,
+            count: 0,
+        };
         for node in 0..3 {
             three.start(node).await;
         }
@@ -50,7 +59,7 @@ impl Three {
         cluster.join.extend((node > 0).then(|| ADDRESSES[0].into()));
         let options = Options {
             data_dir: Some(self.dirs[node].path().to_owned()),
-            checkpoint_log_bytes: CHECKPOINT_LOG_BYTES,
+            checkpoint_log_bytes: self.checkpoint_log_bytes,
             cluster: Some(cluster),
         };
         self.nodes[node] =
@@ -99,7 +108,7 @@ impl Three {
 
 #[tokio::test]
 async fn nodes_that_are_killed_one_by_one_or_all_at_once_lose_nothing() {
-    let mut three = Three::new().await;
+    let mut three = Three::new(CHECKPOINT_LOG_BYTES).await;
     for node in 0..3 {
         three.write(node, 30).await;
         three.nodes[node] = None;
@@ -119,11 +128,11 @@ async fn nodes_that_are_killed_one_by_one_or_all_at_once_lose_nothing() {
 
 #[tokio::test]
 async fn every_log_stays_bounded() {
-    let mut three = Three::new().await;
+    let mut three = Three::new(CHECKPOINT_LOG_BYTES).await;
     three.write(1, 6000).await;
     for dir in &three.dirs {
         let bytes = || {
-            let files = std::fs::read_dir(dir.path().join("log")).unwrap();
+            let files = fs::read_dir(dir.path().join("log")).unwrap();
             files.flat_map(|file| file.unwrap().metadata()).map(|file| file.len()).sum::<u64>()
         };
         until("a short log", async || bytes() < 1 << 20).await;
@@ -132,7 +141,7 @@ async fn every_log_stays_bounded() {
 
 #[tokio::test]
 async fn a_node_that_the_log_has_left_behind_is_filled_again() {
-    let mut three = Three::new().await;
+    let mut three = Three::new(CHECKPOINT_LOG_BYTES).await;
     three.write(0, 50).await;
     three.nodes[2] = None;
     // Far more than a full log, which the others must therefore drop.
@@ -147,7 +156,7 @@ async fn a_node_that_the_log_has_left_behind_is_filled_again() {
 
 #[tokio::test]
 async fn a_leader_that_is_cut_off_acknowledges_nothing_and_its_log_is_mended() {
-    let mut three = Three::new().await;
+    let mut three = Three::new(CHECKPOINT_LOG_BYTES).await;
     three.write(0, 10).await;
     let old = three.leader().await;
     three.network.isolate(ADDRESSES[old]);
@@ -156,13 +165,31 @@ async fn a_leader_that_is_cut_off_acknowledges_nothing_and_its_log_is_mended() {
         matches!(outcome, Err(Error::OutcomeUnknown { .. } | Error::NoMajority)),
         "{outcome:?}"
     );
+    let log_dir = three.dirs[old].path().join("log");
+    let is_logged = || {
+        let mut files =
+            fs::read_dir(&log_dir).unwrap().flat_map(|file| fs::read(file.unwrap().path()));
+        files.any(|bytes| bytes.windows(8).any(|window| window == b"stranded"))
+    };
+    until("the old leader's sync", async || is_logged()).await;
     three.nodes[old] = None;
     three.write((old + 1) % 3, 10).await;
     three.network.heal();
     three.start(old).await;
-    three.settle().await;
     three.write(old, 1).await;
-    three.nodes[old] = None;
-    let holds_it = |bytes: &Vec<u8>| bytes.windows(8).any(|window| window == b"stranded");
-    assert!(!contents(three.dirs[old].path()).values().any(holds_it));
+    three.settle().await;
+    until("the truncation", async || !is_logged()).await;
+}
+
+#[tokio::test]
+#[ignore = "takes gigabytes of memory"]
+async fn the_largest_message_unseats_nobody() {
+    let three = Three::new(NEVER).await;
+    let standing = || [0, 1, 2].map(|it| (three.node(it).leader(), three.node(it).incarnation()));
+    let before = standing();
+    assert_eq!(three.node(1).record(vec![7; MAX_MESSAGE_BYTES].into()).await, Ok(0));
+    for node in 0..3 {
+        assert_eq!(three.node(node).record(message(node)).await, Ok(node + 1));
+    }
+    assert_eq!(standing(), before);
 }

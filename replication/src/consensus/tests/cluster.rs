@@ -182,7 +182,8 @@ impl Cluster {
         if let Disk::Simulated(disk) = &self.disks[node] {
             disk.crash();
         }
-        run.consensus.stop().await;
+        // A call that is under way may hold a clone.
+        run.consensus.0.raft.shutdown().await.unwrap();
         if let Some(Err(panic)) = run.follower.try_join_next() {
             panic!("{panic}");
         }
