@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::ValueEnum;
-use tokio::process::Command;
 
 use crate::answers::{Answers, count_rows};
 use crate::load::{Measurement, Trial};
+use crate::machine::flush_file_system;
 use crate::report::{Outcome, Report};
-use crate::systems::{Instance, Programs, System, output_of, temporary_directory};
+use crate::systems::{Instance, Programs, System, temporary_directory};
 use crate::ticket::{Mix, Statements, Stream};
-use crate::{TableFlags, TrialFlags, machine, parse_connections};
+use crate::{TableFlags, TrialFlags, cluster, machine, parse_connections};
 
 /// The window of each trial of the search for a connection count, as a share of the final one's.
 const SEARCH_WINDOW_SHARE: f64 = 0.15;
@@ -47,7 +47,19 @@ pub struct Flags {
     programs: Programs,
 }
 
-pub async fn run(flags: Flags) -> Result<Report> {
+impl Flags {
+    /// Those of the cluster's part, which belongs to a run of every mix on every system.
+    pub fn for_cluster(self) -> Option<cluster::Flags> {
+        (self.mixes.is_empty() && self.systems.is_empty()).then(|| cluster::Flags {
+            table: self.table,
+            seconds: self.trial.seconds,
+            connections: self.connections.into_iter().max(),
+            programs: self.programs,
+        })
+    }
+}
+
+pub async fn run(flags: &Flags) -> Result<Report> {
     let mut systems = sorted_or(&flags.systems, System::value_variants());
     if let [System::Crescando, _, ..] = systems[..] {
         systems.swap(0, 1);
@@ -70,7 +82,7 @@ pub async fn run(flags: Flags) -> Result<Report> {
     for (system, version) in systems.into_iter().zip(versions) {
         eprintln!("{system} ({version})");
         let mut turn = Turn {
-            flags: &flags,
+            flags,
             system,
             instance: system.start(&flags.programs, ticket.rows, &flags.postgres_settings).await?,
             statements: Statements::new(ticket),
@@ -208,12 +220,6 @@ fn is_better(next: &Measurement, best: &Measurement) -> bool {
 
 fn is_clearly_worse(next: &Measurement, best: &Measurement) -> bool {
     best.kept_up() && next.closed.per_second < best.closed.per_second * CLEAR_LOSS
-}
-
-/// Writes out what earlier steps left in the kernel's cache, which would otherwise compete with
-/// what is timed next.
-async fn flush_file_system(file: &Path) -> Result<()> {
-    output_of(Command::new("sync").arg("--file-system").arg(file)).await.map(drop)
 }
 
 /// The chosen items in order and once each, or `default` if none was chosen.

@@ -1,4 +1,4 @@
-//! What the machine is, for sizing the peers and for the report.
+//! The machine: what it is, for sizing the peers and for the report, and how to quiet its disk.
 
 use std::fs;
 use std::path::Path;
@@ -38,4 +38,10 @@ pub async fn describe(data: &Path) -> Result<String> {
         fs::read_to_string("/proc/sys/kernel/osrelease")?.trim(),
         file_system.lines().last().unwrap_or("").trim(),
     ))
+}
+
+/// Writes out what earlier steps left in the kernel's cache, which would otherwise compete with
+/// what is timed next.
+pub async fn flush_file_system(file: &Path) -> Result<()> {
+    output_of(Command::new("sync").arg("--file-system").arg(file)).await.map(drop)
 }

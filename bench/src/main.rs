@@ -2,13 +2,16 @@
 //!
 //! `ticket` generates the table and the statements, `systems` starts and loads each system,
 //! `answers` compares them, `load` times them, and `benchmark` puts those steps in order.
-//! `flights` is a second comparison with PostgreSQL, on real data and through psql.
+//! `cluster` measures three nodes beside one. `flights` is a second comparison with PostgreSQL,
+//! on real data and through psql.
 //!
-//! The crate links none of Crescando: it meets the server as any client does. It runs on Linux,
-//! and only against servers on this machine. docs/performance.md gives the method.
+//! The crate meets the server as any client does, and links only `replication`, to time E-Cast
+//! alone. It runs on Linux, and only against servers on this machine. docs/performance.md gives the
+//! method.
 
 mod answers;
 mod benchmark;
+mod cluster;
 mod flights;
 mod load;
 mod machine;
@@ -35,8 +38,11 @@ const MAX_WRITE_RATE: i64 = 100_000;
 /// The Ticket benchmark, and a comparison with PostgreSQL on real flights
 #[derive(Parser)]
 enum Command {
-    /// Time Crescando and its peers, and print the results as Markdown
+    /// Time Crescando and its peers, and then a cluster unless mixes or systems are chosen. Print the
+    /// results as Markdown
     Run(benchmark::Flags),
+    /// Time three nodes beside one, E-Cast alone, and a cluster through a join and a failure
+    Cluster(cluster::Flags),
     /// Compare psql's output from Crescando and PostgreSQL on the flights of nycflights13
     Flights(flights::Flags),
     /// Time one mix against a server that is already running
@@ -147,7 +153,13 @@ async fn interruption() -> Result<()> {
 async fn execute(command: Command) -> Result<()> {
     let mut out = std::io::stdout();
     match command {
-        Command::Run(flags) => write!(out, "{}", benchmark::run(flags).await?)?,
+        Command::Run(flags) => {
+            write!(out, "{}", benchmark::run(&flags).await?)?;
+            if let Some(flags) = flags.for_cluster() {
+                write!(out, "\n{}", cluster::run(flags).await?)?;
+            }
+        }
+        Command::Cluster(flags) => write!(out, "{}", cluster::run(flags).await?)?,
         Command::Flights(flags) => flights::check(flags).await?,
         Command::Drive(flags) => drive(flags).await?,
         Command::Schema => writeln!(out, "{}", create_table())?,
@@ -174,7 +186,7 @@ async fn drive(flags: DriveFlags) -> Result<()> {
         session.copy_ticket(&csv).await.context("cannot fill the table")?;
     }
     let trial = Trial { mix, connections, window: trial.seconds, write_rate: trial.write_rate };
-    let samples = load::drive(&url, &trial, &mut Statements::new(table.ticket())).await?;
+    let samples = load::drive(&[url], &trial, &mut Statements::new(table.ticket())).await?;
     println!("{mix}, {}", trial.measure(samples).to_string().trim_start());
     Ok(())
 }

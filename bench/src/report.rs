@@ -34,13 +34,7 @@ pub struct Outcome {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let Ticket { rows, seed } = self.ticket;
-        let (rows, seconds) = (figure(rows as f64), self.window.as_secs_f64());
-        writeln!(f, "Ticket, {rows} rows, seed {seed}, {seconds} s for each figure.")?;
-        writeln!(f, "{}.", self.hardware)?;
-        if cfg!(debug_assertions) {
-            writeln!(f, "**The client is a debug build, so these figures mean little.**")?;
-        }
+        write_setting(f, self.ticket, self.window, &self.hardware)?;
         match self.outcomes.len() {
             1 => writeln!(f, "With one system, no answers were compared.")?,
             _ => {
@@ -128,14 +122,30 @@ impl Report {
     }
 }
 
+/// The lines that say what was measured, and where.
+pub fn write_setting(
+    f: &mut Formatter<'_>,
+    Ticket { rows, seed }: Ticket,
+    window: Duration,
+    hardware: &str,
+) -> fmt::Result {
+    let (rows, seconds) = (figure(rows as f64), window.as_secs_f64());
+    writeln!(f, "Ticket, {rows} rows, seed {seed}, {seconds} s for each figure.")?;
+    writeln!(f, "{hardware}.")?;
+    if cfg!(debug_assertions) {
+        writeln!(f, "**The client is a debug build, so these figures mean little.**")?;
+    }
+    Ok(())
+}
+
 /// The three cells for throughput and latency.
-fn cells(rate: &Rate) -> String {
+pub fn cells(rate: &Rate) -> String {
     let [p50, p99] = rate.latency_ms.map(|both| both.map(figure)).unwrap_or_default();
     format!("{} | {p50} | {p99}", figure(rate.per_second))
 }
 
 /// A number with no more decimals than a measurement deserves, and commas between thousands.
-fn figure(number: f64) -> String {
+pub fn figure(number: f64) -> String {
     match number {
         ..10.0 => format!("{number:.2}"),
         10.0..100.0 => format!("{number:.1}"),

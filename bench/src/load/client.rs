@@ -1,4 +1,4 @@
-//! Runs a trial against a server, with every connection on one thread.
+//! Runs a trial against one server or several, with every connection on one thread.
 
 use std::cell::RefCell;
 use std::time::Duration;
@@ -14,16 +14,17 @@ use super::{Samples, Trial};
 use crate::ticket::{Statements, Stream};
 
 /// How long a trial waits for its first and its last statements.
-const STUCK_LIMIT: Duration = Duration::from_secs(300);
+pub const STUCK_LIMIT: Duration = Duration::from_secs(300);
 
-/// Runs a trial, and returns once every statement sent has ended. Any error ends it at once.
+/// Runs a trial, and returns once every statement sent has ended. Any error ends it at once. The
+/// connections are dealt out to the endpoints in turn.
 pub async fn drive(
-    endpoint: &Endpoint,
+    endpoints: &[Endpoint],
     trial: &Trial,
     statements: &mut Statements,
 ) -> Result<Samples> {
     let mut closed = Vec::new();
-    for _ in 0..trial.connections + trial.writers() {
+    for endpoint in endpoints.iter().cycle().take(trial.connections + trial.writers()) {
         closed.push(Connection::open(endpoint).await?);
     }
     // A PostgreSQL backend reads the catalog during its first statement, which with 49 indexes

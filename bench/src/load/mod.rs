@@ -15,13 +15,13 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-pub use client::drive;
-pub use wire::Endpoint;
+pub use client::{STUCK_LIMIT, drive};
+pub use wire::{Connection, Endpoint};
 
 use crate::ticket::Mix;
 
 /// The warm-up's length, as a share of the window's.
-const WARM_UP_SHARE: f64 = 0.25;
+pub const WARM_UP_SHARE: f64 = 0.25;
 
 /// Paced writes have kept up if they fall short by no more than this share of those due,
 const TOLERATED_SHORTFALL: f64 = 0.01;
@@ -110,7 +110,7 @@ pub struct Rate {
 }
 
 impl Rate {
-    fn new(mut micros: Vec<u32>, window: Duration) -> Rate {
+    pub fn new(mut micros: Vec<u32>, window: Duration) -> Rate {
         micros.sort_unstable();
         let percentile =
             |percent: usize| f64::from(micros[(micros.len() * percent).div_ceil(100) - 1]) / 1e3;

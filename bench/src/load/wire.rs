@@ -26,12 +26,14 @@ pub struct Endpoint {
     pub address: SocketAddr,
     pub user: String,
     pub database: String,
+    /// A statement that each timed connection runs first.
+    pub preamble: Option<String>,
 }
 
 impl Endpoint {
     pub fn local(port: u16) -> Endpoint {
         let address = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
-        Endpoint { address, user: "postgres".into(), database: "postgres".into() }
+        Endpoint { address, user: "postgres".into(), database: "postgres".into(), preamble: None }
     }
 }
 
@@ -47,7 +49,8 @@ impl FromStr for Endpoint {
         let ip = ip.ok().filter(IpAddr::is_loopback).context("the host must be on loopback")?;
         let user = config.get_user().unwrap_or("postgres");
         let database = config.get_dbname().unwrap_or(user);
-        Ok(Endpoint { address: (ip, port).into(), user: user.into(), database: database.into() })
+        let (user, database) = (user.into(), database.into());
+        Ok(Endpoint { address: (ip, port).into(), user, database, preamble: None })
     }
 }
 
@@ -69,6 +72,9 @@ impl Connection {
         output.put_slice(parameters.as_bytes());
         let mut connection = Connection { socket, output, input: BytesMut::new() };
         connection.exchange().await?;
+        if let Some(sql) = &endpoint.preamble {
+            connection.run(sql).await?;
+        }
         Ok(connection)
     }
 

@@ -31,7 +31,8 @@ use crate::ticket::{COLUMNS, Mix, Statements, create_table};
 /// The most closed-loop connections: with the writers', they fit the usual 1,024 open files.
 pub const MAX_CONNECTIONS: usize = 512;
 
-const CREATE_RLOC_INDEX: &str = "CREATE INDEX by_rloc ON ticket (rloc)";
+pub const CREATE_RLOC_INDEX: &str = "CREATE INDEX by_rloc ON ticket (rloc)";
+pub const DROP_RLOC_INDEX: &str = "DROP INDEX by_rloc";
 
 /// Room in PostgreSQL's cache for a row and its 48 index entries, and for their later versions.
 const POSTGRES_BYTES_PER_ROW: u64 = 1_024;
@@ -121,7 +122,7 @@ impl System {
     /// The statements to run before and after a mix. Crescando has an index for `lookup` alone.
     pub fn around(self, mix: Mix) -> Option<[&'static str; 2]> {
         (self == System::Crescando && mix == Mix::Lookup)
-            .then_some([CREATE_RLOC_INDEX, "DROP INDEX by_rloc"])
+            .then_some([CREATE_RLOC_INDEX, DROP_RLOC_INDEX])
     }
 
     /// The statements that make a freshly copied table ready to be timed.
@@ -194,7 +195,9 @@ impl Instance {
 
     pub async fn drive(&mut self, trial: &Trial, statements: &mut Statements) -> Result<Samples> {
         match self {
-            Instance::Server(_, server) => load::drive(&server.endpoint, trial, statements).await,
+            Instance::Server(_, server) => {
+                load::drive(std::slice::from_ref(&server.endpoint), trial, statements).await
+            }
             Instance::DuckDb(duckdb) => duckdb.drive(trial, statements).await,
         }
     }

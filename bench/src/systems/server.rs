@@ -61,10 +61,34 @@ pub struct Server {
 
 impl Server {
     pub async fn crescando(programs: &Programs) -> Result<Server> {
+        Self::crescando_with(programs, |command| command).await
+    }
+
+    /// A node that joins the cluster of `seed`, or starts one. Also returns its cluster address.
+    pub async fn crescando_in_cluster(
+        programs: &Programs,
+        secret: &str,
+        seed: Option<&str>,
+    ) -> Result<(Server, String)> {
+        let mut server = Self::crescando_with(programs, |command| {
+            command
+                .env("CRESCANDO_CLUSTER_SECRET", secret)
+                .args(["--cluster-listen", "127.0.0.1:0"]);
+            command.args(seed.into_iter().flat_map(|seed| ["--join", seed]))
+        })
+        .await?;
+        let address = server.process.wait_for_log("cluster address is ").await?;
+        Ok((server, address))
+    }
+
+    async fn crescando_with(
+        programs: &Programs,
+        configure: impl FnOnce(&mut std::process::Command) -> &mut std::process::Command,
+    ) -> Result<Server> {
         let directory = temporary_directory()?;
         let data = directory.path().join("data");
         let mut process = Process::spawn(&programs.crescando()?, "KILL", directory, |command| {
-            command.args(["serve", "--listen", "127.0.0.1:0", "--data-dir"]).arg(data)
+            configure(command.args(["serve", "--listen", "127.0.0.1:0", "--data-dir"]).arg(data))
         })?;
         let rest = process.wait_for_log("listening on ").await.context("cannot start Crescando")?;
         let address = rest.split([' ', ',']).next().and_then(|word| word.parse().ok());

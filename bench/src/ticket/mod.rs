@@ -13,4 +13,4 @@ mod spelling;
 
 pub use columns::{COLUMNS, create_table};
 pub use mixes::{Mix, ROW_LIMIT, Statements, Stream};
-pub use rows::{MAX_ROWS, MIN_ROWS, Ticket};
+pub use rows::{MAX_BOOKING_ROWS, MAX_ROWS, MIN_ROWS, Ticket};

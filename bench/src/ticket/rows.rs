@@ -14,6 +14,8 @@ pub const MIN_ROWS: u64 = 100;
 pub const MAX_ROWS: u64 = 1_000_000_000;
 
 const ROWS_PER_BOOKING: u64 = 3;
+/// The first bookings have one more, if the rows do not divide evenly.
+pub const MAX_BOOKING_ROWS: u64 = ROWS_PER_BOOKING + 1;
 const NULL_SHARE: f64 = 0.3;
 const CSV_BLOCK_BYTES: usize = 1 << 20;
 
