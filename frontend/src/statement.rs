@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use compact_str::CompactString;
 use crescando_storage::{Error, LockStrength, Type};
-use crescando_table::{Column, Table};
+use crescando_table::Table;
 
 use crate::{Columns, CopyFrom, Query, SessionStatement, Write};
 
@@ -22,6 +22,8 @@ pub struct Bound {
     pub notices: Vec<Error>,
     /// The tables whose rows a locking clause, anywhere in the statement, locks.
     pub locks: Vec<(Arc<Table>, LockStrength)>,
+    /// For a query, whether another catalog or other rows could change its answer.
+    pub uses_catalog: bool,
 }
 
 /// A column of a result.
@@ -40,7 +42,8 @@ pub enum Statement {
     CreateTableAs {
         name: crate::NewRelation,
         if_not_exists: bool,
-        columns: Vec<Column>,
+        /// Its columns and its placement.
+        table: Arc<Table>,
         source: Box<Statement>,
         with_data: bool,
         drops_at_commit: bool,
@@ -61,6 +64,11 @@ pub enum Statement {
     Explain {
         statement: Box<Statement>,
         options: ExplainOptions,
+    },
+    /// A change of the cluster for each row of `source`, which is a query for the arguments.
+    Reconfigure {
+        change: crate::functions::Reconfiguration,
+        source: Box<Statement>,
     },
     Object(crate::ObjectChange),
     Session(SessionStatement),

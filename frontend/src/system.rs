@@ -5,7 +5,7 @@
 
 use std::sync::{Arc, LazyLock};
 
-use crescando_storage::Type::{self, Bool, Int8, Text};
+use crescando_storage::Type::{self, Bool, Float8, Int8, Text};
 use crescando_table::{Column, Definition, Object, Oid, Source, View};
 
 pub(crate) const SCHEMA: &str = "crescando";
@@ -17,6 +17,8 @@ const SCHEMA_OID: Oid = Oid(12_000);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SystemView {
     Indexes,
+    Nodes,
+    Keyspace,
 }
 
 static OBJECTS: LazyLock<[Arc<Object>; SystemView::ALL.len()]> = LazyLock::new(|| {
@@ -34,12 +36,19 @@ static OBJECTS: LazyLock<[Arc<Object>; SystemView::ALL.len()]> = LazyLock::new(|
 });
 
 impl SystemView {
-    const ALL: [Self; 1] = [Self::Indexes];
+    const ALL: [Self; 3] = [Self::Indexes, Self::Nodes, Self::Keyspace];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Indexes => "indexes",
+            Self::Nodes => "nodes",
+            Self::Keyspace => "keyspace",
         }
+    }
+
+    /// Those that show only the cluster must answer when it cannot agree on a catalog.
+    pub(crate) fn uses_catalog(self) -> bool {
+        self == Self::Indexes
     }
 
     fn columns(self) -> &'static [(&'static str, Type)] {
@@ -52,6 +61,22 @@ impl SystemView {
                 ("entries", Int8),
                 ("stale_entries", Int8),
                 ("bytes", Int8),
+            ],
+            Self::Nodes => &[
+                ("address", Text),
+                ("state", Text),
+                ("is_router", Bool),
+                ("is_leader", Bool),
+                ("rows", Int8),
+                ("bytes", Int8),
+            ],
+            Self::Keyspace => &[
+                ("partitioning", Text),
+                ("first_place", Text),
+                ("last_place", Text),
+                ("share", Float8),
+                ("holders", Text),
+                ("incoming", Text),
             ],
         }
     }

@@ -68,6 +68,7 @@ impl<'a> Connection<'a> {
                 continue;
             }
 
+            self.session.set_input(self.wire.reads());
             let failed = match contain_panic(self.handle(received)).await {
                 Ok(()) => false,
                 Err(Failure::Error(error)) => {

@@ -47,6 +47,7 @@ pub struct Inbox {
     /// Whether the last message was `CopyData`, so that much more is likely to follow.
     copying: bool,
     context: DecodeContext,
+    reads: u64,
 }
 
 impl Inbox {
@@ -54,18 +55,30 @@ impl Inbox {
         let mut context = DecodeContext::new(ProtocolVersion::PROTOCOL3_0);
         context.awaiting_frontend_ssl = false;
         context.awaiting_frontend_startup = false;
-        Self { buffer: BytesMut::new(), remainder: Remainder::None, copying: false, context }
+        Self {
+            buffer: BytesMut::new(),
+            remainder: Remainder::None,
+            copying: false,
+            context,
+            reads: 0,
+        }
     }
 
     /// The buffer to read into, with room in it. It grows with the bytes that arrive, not with the
     /// length that a client announces.
     pub fn buffer(&mut self) -> &mut BytesMut {
+        self.reads += 1;
         if self.copying {
             self.buffer.reserve(BULK_READ_BYTES);
         } else if self.buffer.capacity() - self.buffer.len() < READ_BYTES / 2 {
             self.buffer.reserve(READ_BYTES);
         }
         &mut self.buffer
+    }
+
+    /// While this stays the same, nothing more has come from the client.
+    pub fn reads(&self) -> u64 {
+        self.reads
     }
 
     pub fn may_read_ahead(&self) -> bool {

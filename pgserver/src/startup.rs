@@ -68,7 +68,8 @@ pub async fn greet(
 
     wire.outbox.push(Authentication::Ok)?;
     let session =
-        planner.session(user, if database.is_empty() { user } else { database }, &settings)?;
+        planner.session(user, if database.is_empty() { user } else { database }, &settings);
+    let session = wire.interrupt.race(Interrupt::check_terminated, session).await??;
     let Key { process, secret } = registration.key;
     wire.outbox.push(BackendKeyData::new(process, SecretKey::I32(secret)))?;
     Ok(session)

@@ -68,6 +68,11 @@ impl Wire {
         }
     }
 
+    /// See [`Inbox::reads`].
+    pub fn reads(&self) -> u64 {
+        self.inbox.reads()
+    }
+
     /// Whether the next message has arrived, and is `Sync`.
     pub fn is_sync_next(&self) -> bool {
         self.inbox.is_sync_next()

@@ -9,7 +9,7 @@ use crescando_table::Table;
 use crate::objects::Attachment;
 use crate::path::Path;
 use crate::prepared::Invocation;
-use crate::{Command, CopyIn, Planner, Response, RowStream, ddl, explain};
+use crate::{Command, CopyIn, Planner, Response, RowStream, cluster, ddl, explain};
 
 /// What else is in a statement's transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,7 +103,7 @@ impl Dispatch<'_> {
             Statement::CreateTableAs {
                 name,
                 if_not_exists,
-                columns,
+                table,
                 with_data,
                 drops_at_commit,
                 ..
@@ -111,7 +111,7 @@ impl Dispatch<'_> {
                 self.check_writable("CREATE TABLE AS")?;
                 if name.is_free(&invocation.context.catalog, *if_not_exists, self.notices)? {
                     let path = with_data.then(|| self.path()).transpose()?;
-                    let filled = ddl::create_as(planner, invocation, (name, columns), path).await?;
+                    let filled = ddl::create_as(planner, invocation, (name, table), path).await?;
                     if *drops_at_commit {
                         self.attachment.drop_at_commit(invocation).await?;
                     }
@@ -129,6 +129,12 @@ impl Dispatch<'_> {
                 ddl::vacuum(invocation, (tables, skipped), &tag.to_lowercase(), self.notices)
                     .await?;
                 tag
+            }
+            Statement::Reconfigure { change, .. } => {
+                self.check_writable(&format!("{}()", change.name()))?;
+                let arguments = self.path()?.run(planner, invocation).await?.rows;
+                let done = cluster::reconfigure(&planner.database, *change, arguments).await?;
+                return Ok(Response::Rows(RowStream::new(Command::Select, self.fields()?, done)));
             }
             Statement::Object(change) => {
                 self.check_writable(change.tag())?;

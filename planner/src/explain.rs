@@ -1,16 +1,18 @@
 //! `EXPLAIN`: which path a statement takes, and what is left to the scan.
 //!
-//! There are no cost estimates to show. `ANALYZE` reports on the statement as a whole.
+//! There are no cost estimates to show. `ANALYZE` reports on the statement as a whole. `VERBOSE`
+//! adds where each table's rows lie, and how many of the replica groups a step can reach.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::time::Instant;
 
 use crescando_frontend::{Conflict, ExplainOptions, Operation, RowLock, Write};
 use crescando_storage::{
-    Aggregate, Change, Check, ColumnId, Error, Expr, LockStrength, Output, ROW_ID, ROW_VERSION,
-    Read, Result, Rule,
+    Aggregate, Change, Check, ColumnId, Error, Expr, LockStrength, Output, Placement, ROW_ID,
+    ROW_VERSION, Ranges, Read, Result, Rule,
 };
-use crescando_table::{Isolation, Snapshot, Table, WhenLocked};
+use crescando_table::{Isolation, Table, WhenLocked};
 
 use crate::Planner;
 use crate::path::Path;
@@ -20,6 +22,8 @@ use crate::prepared::Invocation;
 pub(crate) struct Node {
     title: String,
     details: Vec<String>,
+    /// The details that only `VERBOSE` shows.
+    asides: Vec<String>,
     inputs: Vec<Node>,
 }
 
@@ -41,7 +45,7 @@ pub(crate) async fn lines(
         }
     };
     let mut lines = Vec::new();
-    root.render(0, &mut lines);
+    root.render(0, options.verbose, &mut lines);
     if options.analyze {
         let started = Instant::now();
         let mut outcome = path.run(planner, invocation).await?;
@@ -70,17 +74,19 @@ fn direct(invocation: &Invocation, operation: &Operation) -> Result<Node> {
             Isolation::ReadCommitted => invocation.snapshot.index_for_write(table, filter.clone()),
             _ => invocation.snapshot.index_for(table, filter.clone()),
         }?;
-        Ok::<_, Error>(write()?.with("Index", index).filtered(table, filter))
+        Ok::<_, Error>(
+            write()?
+                .with("Index", index)
+                .filtered(table, filter)
+                .reaching(table, filter, invocation),
+        )
     };
     Ok(match operation {
-        Operation::Read { read, .. } => Node::scan(table, read, &invocation.snapshot)?,
+        Operation::Read { read, .. } => Node::scan(table, read, invocation)?,
         Operation::Lock { read, lock, .. } => {
             let unlimited = Read { limit: None, ..read.clone() };
-            Node::new(lock_title([(&**table, *lock)], None, read.limit)).over(vec![Node::scan(
-                table,
-                &unlimited,
-                &invocation.snapshot,
-            )?])
+            Node::new(lock_title([(&**table, *lock)], None, read.limit))
+                .over(vec![Node::scan(table, &unlimited, invocation)?])
         }
         Operation::Insert { rows, .. } => write()?.with("Rows", [rows.len()]),
         Operation::Write(Change::Update { filter, assignments, checks, .. }) => {
@@ -102,7 +108,7 @@ fn direct(invocation: &Invocation, operation: &Operation) -> Result<Node> {
 
 impl Node {
     pub fn new(title: impl Into<String>) -> Self {
-        Self { title: title.into(), details: Vec::new(), inputs: Vec::new() }
+        Self { title: title.into(), details: Vec::new(), asides: Vec::new(), inputs: Vec::new() }
     }
 
     /// Adds a line that lists the items, if there are any.
@@ -119,13 +125,17 @@ impl Node {
     }
 
     /// All of a read is done by the shared scan, or else through an index.
-    pub fn scan(table: &Table, read: &Read, snapshot: &Snapshot) -> Result<Self> {
+    pub fn scan(table: &Table, read: &Read, invocation: &Invocation) -> Result<Self> {
         let name = |&column: &ColumnId| column_name(table, column).to_owned();
-        let title = match snapshot.index_for(table, read.filter.clone())? {
+        let title = match invocation.snapshot.index_for(table, read.filter.clone())? {
             Some(index) => format!("Index Scan using {index} on {}", table.name),
             None => format!("Clock Scan on {}", table.name),
         };
-        let node = Self::new(title).filtered(table, &read.filter);
+        let node = Self::new(title).filtered(table, &read.filter).placed(table).reaching(
+            table,
+            &read.filter,
+            invocation,
+        );
         let (node, results) = match &read.output {
             Output::Rows(columns) => (node.with("Columns", columns.iter().map(name)), None),
             Output::Groups { keys, aggregates } => {
@@ -148,7 +158,7 @@ impl Node {
     }
 
     fn write(Write { kind, table, conflict, .. }: &Write) -> Self {
-        let node = Self::new(format!("{kind:?} on {}", table.name));
+        let node = Self::new(format!("{kind:?} on {}", table.name)).placed(table);
         let Some(conflict) = conflict else { return node };
         let Conflict { arbiters, first, assignments, condition, .. } = &**conflict;
         let name = |id: ColumnId| match (id - first).checked_sub(table.columns.len()) {
@@ -168,8 +178,41 @@ impl Node {
         self.with("Filter", filter.iter().map(|filter| sql(table, filter)))
     }
 
+    fn placed(mut self, table: &Table) -> Self {
+        let columns = table.placement.columns().iter().map(|column| column_name(table, *column));
+        let key = columns.collect::<Vec<_>>().join(", ");
+        self.asides.push(match table.placement {
+            Placement::Random => "Placement: random".into(),
+            Placement::Hash(_) => format!("Placement: hash ({key})"),
+            Placement::Range(_) => format!("Placement: range ({key})"),
+        });
+        self
+    }
+
+    /// Says nothing while one group holds the whole ring.
+    fn reaching(mut self, table: &Table, filter: &Option<Expr>, invocation: &Invocation) -> Self {
+        let database = invocation.statement.database();
+        if database.is_partitioned() {
+            let keyspace = database.keyspace();
+            let groups = |ranges: Ranges| {
+                let touched = keyspace.iter().filter(|range| ranges.overlaps(&range.places));
+                touched
+                    .map(|range| (&range.holders, &range.incoming))
+                    .collect::<BTreeSet<_>>()
+                    .len()
+            };
+            let reached = groups(table.schema().reach(filter.as_ref()));
+            let all = groups(table.placement.half());
+            self.asides.push(format!("Replica Groups: {reached} of {all}"));
+        }
+        self
+    }
+
     /// Indents as PostgreSQL does.
-    fn render(self, depth: usize, lines: &mut Vec<String>) {
+    fn render(mut self, depth: usize, is_verbose: bool, lines: &mut Vec<String>) {
+        if is_verbose {
+            self.details.append(&mut self.asides);
+        }
         let arrow = if depth == 0 { "" } else { "->  " };
         lines.push(format!("{arrow:>width$}{}", self.title, width = 6 * depth));
         lines.extend(
@@ -177,7 +220,7 @@ impl Node {
                 .iter()
                 .map(|detail| format!("{:width$}{detail}", "", width = 6 * depth + 2)),
         );
-        self.inputs.into_iter().for_each(|input| input.render(depth + 1, lines));
+        self.inputs.into_iter().for_each(|input| input.render(depth + 1, is_verbose, lines));
     }
 }
 

@@ -11,11 +11,13 @@
 //! Both give Arrow batches. A write that is not one operation computes its rows here (`write`)
 //! and sends them in `pieces`, as `COPY FROM` does. `lock` locks the rows that a query has found. The
 //! session keeps the transaction around all this, and `dispatch` finds the module for each kind of
-//! statement.
+//! statement. In a cluster, the session first brings its node up to date; where the rows are is for
+//! `table` to know.
 //!
 //! This crate knows nothing of the wire. It leaves out users other than `postgres`, and
 //! `pg_catalog`.
 
+mod cluster;
 mod copy;
 mod ddl;
 mod direct;
@@ -79,12 +81,12 @@ impl Planner {
     }
 
     /// `parameters` are the other startup parameters: settings, and `options` as libpq sends it.
-    pub fn session(
+    pub async fn session(
         &self,
         user: &str,
         database: &str,
         parameters: &[(String, String)],
     ) -> Result<Session> {
-        Session::new(self.clone(), user, database, parameters)
+        Session::new(self.clone(), user, database, parameters).await
     }
 }

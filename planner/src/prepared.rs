@@ -26,6 +26,8 @@ pub(crate) struct Plan {
     pub notices: Vec<Error>,
     /// The tables whose rows a locking clause, anywhere in the statement, locks.
     pub locks: Vec<(Arc<Table>, LockStrength)>,
+    /// For a query, whether another catalog or other rows could change its answer.
+    pub uses_catalog: bool,
     /// The lowered form of [`Self::core`], if it has one.
     pub direct: Option<Direct>,
 }
@@ -38,7 +40,7 @@ impl Plan {
         declared: Option<&[Option<Type>]>,
         Context { namespace, zone, .. }: &Context,
     ) -> Result<Self> {
-        let Bound { statement, columns, parameters, fields, notices, locks } =
+        let Bound { statement, columns, parameters, fields, notices, locks, uses_catalog } =
             bind(parsed, catalog, namespace, declared, zone)?;
         let fields = match &statement {
             Statement::Explain { .. } => {
@@ -57,6 +59,7 @@ impl Plan {
             fields,
             notices,
             locks,
+            uses_catalog,
             direct: None,
         };
         if plan.query().is_some() {
@@ -65,11 +68,27 @@ impl Plan {
         Ok(plan)
     }
 
-    /// The statement, without any `EXPLAIN`, `COPY` or `CREATE TABLE AS` around it.
+    pub fn holds_for(&self, catalog: &Catalog, context: &Context) -> bool {
+        self.catalog_version == catalog.version() && self.namespace == context.namespace
+    }
+
+    /// Whether it neither writes nor locks, and changes no definition.
+    pub fn only_reads(&self) -> bool {
+        match &self.statement {
+            Statement::Explain { options, .. } if !options.analyze => true,
+            Statement::Query(_) | Statement::Explain { .. } | Statement::CopyTo { .. } => {
+                self.write().is_none() && self.locks.is_empty()
+            }
+            _ => false,
+        }
+    }
+
+    /// The query or the write within an `EXPLAIN`, a `COPY` and their kin, or else the statement.
     pub fn core(&self) -> &Statement {
         match &self.statement {
             Statement::Explain { statement: inner, .. }
             | Statement::CreateTableAs { source: inner, .. }
+            | Statement::Reconfigure { source: inner, .. }
             | Statement::CopyTo { source: inner, .. } => inner,
             statement => statement,
         }
@@ -127,12 +146,12 @@ pub struct Prepared {
 }
 
 impl Prepared {
-    pub(crate) fn new(parsed: Parsed, plan: Plan) -> Self {
+    pub(crate) fn new(parsed: Parsed, plan: Arc<Plan>) -> Self {
         let is_copy = matches!(plan.statement, Statement::CopyTo { .. });
         let (parameters, fields) =
             (plan.parameters.clone(), plan.fields.clone().filter(|_| !is_copy));
         let is_query = matches!(plan.statement, Statement::Query(_));
-        Self { parsed, parameters, fields, is_query, plan: Mutex::new(Arc::new(plan)) }
+        Self { parsed, parameters, fields, is_query, plan: Mutex::new(plan) }
     }
 
     pub fn parameters(&self) -> &[Type] {
@@ -154,7 +173,7 @@ impl Prepared {
 
     pub(crate) fn plan(&self, catalog: &Catalog, context: &Context) -> Result<Arc<Plan>> {
         let mut plan = self.plan.lock();
-        if plan.catalog_version != catalog.version() || plan.namespace != context.namespace {
+        if !plan.holds_for(catalog, context) {
             // The client goes on sending the types that it was told, and expects the same back.
             let declared: Vec<_> = self.parameters.iter().copied().map(Some).collect();
             let fresh = Plan::new(&self.parsed, catalog, Some(&declared), context)?;

@@ -12,11 +12,13 @@ use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Config, NoTls, SimpleQueryMessage, Statement};
 
 use crate::column::{Binary, Letter, cell};
+use crate::tour::Tour;
 
 /// Where and how a file runs.
 #[derive(Clone, Debug)]
 pub struct Target {
-    pub config: Config,
+    /// The nodes that take statements in turn, as far as the file allows.
+    pub nodes: Vec<Config>,
     pub server: Server,
     pub protocol: Protocol,
 }
@@ -24,9 +26,10 @@ pub struct Target {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Server {
     Postgres,
-    /// With the value of `crescando.direct`.
     Crescando {
+        /// The value of `crescando.direct`.
         direct: bool,
+        is_cluster: bool,
     },
 }
 
@@ -46,8 +49,9 @@ impl Target {
         let protocol = if self.protocol == Protocol::Extended { "extended" } else { "simple" };
         match self.server {
             Server::Postgres => vec!["postgres", protocol],
-            Server::Crescando { direct } => {
-                vec!["crescando", protocol, if direct { "direct" } else { "general" }]
+            Server::Crescando { direct, is_cluster } => {
+                let path = if direct { "direct" } else { "general" };
+                vec!["crescando", protocol, path, if is_cluster { "cluster" } else { "alone" }]
             }
         }
     }
@@ -75,7 +79,9 @@ impl fmt::Display for Failure {
 impl std::error::Error for Failure {}
 
 pub(crate) struct Connection {
-    client: Client,
+    /// One for each node. The first has the turn.
+    clients: Vec<Client>,
+    tour: Tour,
     protocol: Protocol,
 }
 
@@ -83,14 +89,22 @@ impl Connection {
     pub async fn open(target: &Target) -> Result<Self, Failure> {
         let settings = match target.server {
             Server::Postgres => "SET timezone = 'UTC'",
-            Server::Crescando { direct: true } => "SET crescando.direct = on",
-            Server::Crescando { direct: false } => "SET crescando.direct = off",
+            Server::Crescando { direct: true, .. } => "SET crescando.direct = on",
+            Server::Crescando { direct: false, .. } => "SET crescando.direct = off",
         };
-        let (client, socket) =
-            target.config.connect(NoTls).await.map_err(|error| Failure(error.into()))?;
-        tokio::spawn(socket);
-        client.batch_execute(settings).await.map_err(|error| Failure(error.into()))?;
-        Ok(Self { client, protocol: target.protocol })
+        let mut clients = Vec::new();
+        for node in &target.nodes {
+            let (client, socket) =
+                node.connect(NoTls).await.map_err(|error| Failure(error.into()))?;
+            tokio::spawn(socket);
+            client.batch_execute(settings).await.map_err(|error| Failure(error.into()))?;
+            clients.push(client);
+        }
+        Ok(Self { clients, tour: Tour::default(), protocol: target.protocol })
+    }
+
+    fn client(&self) -> &Client {
+        &self.clients[0]
     }
 
     /// The outcome of the last statement in `sql`.
@@ -101,7 +115,7 @@ impl Connection {
     ) -> anyhow::Result<DBOutput<Letter>> {
         let mut output = DBOutput::StatementComplete(0);
         let mut result = None;
-        for message in self.client.simple_query(sql).await? {
+        for message in self.client().simple_query(sql).await? {
             match message {
                 SimpleQueryMessage::RowDescription(columns) => {
                     let types =
@@ -125,14 +139,14 @@ impl Connection {
     }
 
     async fn extended(&self, sql: &str) -> anyhow::Result<DBOutput<Letter>> {
-        let statement = self.client.prepare(sql).await?;
+        let statement = self.client().prepare(sql).await?;
         let columns = statement.columns();
         if columns.is_empty() {
-            return Ok(DBOutput::StatementComplete(self.client.execute(&statement, &[]).await?));
+            return Ok(DBOutput::StatementComplete(self.client().execute(&statement, &[]).await?));
         }
         let needs_zone = columns.iter().any(|column| *column.type_() == Type::TIMESTAMPTZ);
         let zone = if needs_zone { self.zone().await? } else { Zone::UTC };
-        let mut stream = pin!(self.client.query_raw(&statement, [0; 0]).await?);
+        let mut stream = pin!(self.client().query_raw(&statement, [0; 0]).await?);
         let mut rows = Vec::new();
         while let Some(row) = stream.try_next().await? {
             let cells = columns.iter().enumerate().map(|(index, column)| {
@@ -147,7 +161,7 @@ impl Connection {
     }
 
     async fn zone(&self) -> anyhow::Result<Zone> {
-        Ok(Zone::parse(self.client.query_one("SHOW timezone", &[]).await?.try_get(0)?)?)
+        Ok(Zone::parse(self.client().query_one("SHOW timezone", &[]).await?.try_get(0)?)?)
     }
 }
 
@@ -161,10 +175,13 @@ impl AsyncDB for Connection {
     type ColumnType = Letter;
 
     async fn run(&mut self, sql: &str) -> Result<DBOutput<Letter>, Failure> {
+        if self.tour.moves_for(sql) {
+            self.clients.rotate_left(1);
+        }
         let output = match self.protocol {
             Protocol::Simple => self.simple(sql, None).await,
             Protocol::SimpleDescribed => {
-                self.simple(sql, self.client.prepare(sql).await.ok()).await
+                self.simple(sql, self.client().prepare(sql).await.ok()).await
             }
             Protocol::Extended => self.extended(sql).await,
         };

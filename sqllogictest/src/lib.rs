@@ -1,8 +1,9 @@
 //! Runs `.slt` files over a real connection, to Crescando or to PostgreSQL.
 //!
 //! The files in `slt/` state what SQL means, one topic a file. `cargo test` runs each on a fresh
-//! in-process server, in both protocols and on both of the planner's paths. The `slt-postgres`
-//! binary runs the same files on PostgreSQL, which proves their expected values and can write them.
+//! in-process server and on five, in both protocols and on both of the planner's paths. The
+//! `slt-postgres` binary runs the same files on PostgreSQL, which proves their expected values and
+//! can write them.
 //!
 //! The format is that of the `sqllogictest` crate, with these choices:
 //!
@@ -11,13 +12,14 @@
 //! - A query names the exact type of each column by a letter; see [`column::LETTERS`].
 //! - An error is expected by its SQLSTATE: `statement error (22012)`.
 //! - `onlyif` and `skipif` know the labels `crescando` and `postgres`, `simple` and `extended`, and,
-//!   on Crescando, `direct` and `general`.
+//!   on Crescando, `direct` and `general`, `alone` and `cluster`.
 //!
 //! Left out: parameters and `COPY`, which the format cannot express. `pgserver` tests those.
 
 pub mod column;
 mod connection;
 mod fill;
+mod tour;
 
 use std::path::{Path, PathBuf};
 

@@ -43,7 +43,7 @@ async fn main() -> Result<()> {
                 "CREATE DATABASE {scratch} TEMPLATE template0 ENCODING 'UTF8' LOCALE 'C.UTF-8'"
             );
             admin.batch_execute(&create).await?;
-            let target = Target { config: config.clone(), server: Server::Postgres, protocol };
+            let target = Target { nodes: vec![config.clone()], server: Server::Postgres, protocol };
             let outcome =
                 if arguments.fill { fill(file, &target).await } else { check(file, &target).await };
             admin.batch_execute(&format!("DROP DATABASE {scratch} WITH (FORCE)")).await?;

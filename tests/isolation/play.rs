@@ -29,8 +29,8 @@ pub enum Target {
 }
 
 #[derive(Clone, Copy)]
-pub struct Stage {
-    pub address: SocketAddr,
+pub struct Stage<'a> {
+    pub nodes: &'a [SocketAddr],
     pub target: Target,
     pub level: Level,
 }
@@ -42,7 +42,7 @@ struct Actor {
     running: Option<JoinHandle<String>>,
 }
 
-impl Stage {
+impl Stage<'_> {
     pub async fn check(self, scenario: &Scenario<'_>) -> Result<(), String> {
         let has_pause = scenario.steps.iter().any(|step| step.action.starts_with('('));
         let result = match self.run(scenario, PAUSE).await {
@@ -52,14 +52,15 @@ impl Stage {
             }
             result => result,
         };
-        let Self { target, level, .. } = self;
-        result.map_err(|failure| format!("{} ({level:?}, {target:?}): {failure}", scenario.name))
+        let (Self { target, level, .. }, nodes, name) = (self, self.nodes.len(), scenario.name);
+        result
+            .map_err(|failure| format!("{name} ({level:?}, {target:?}, nodes: {nodes}): {failure}"))
     }
 
     /// Each run has a schema of its own, so that many can share a server.
     async fn run(self, scenario: &Scenario<'_>, pause: Duration) -> Result<(), String> {
         let schema = format!("crescando_isolation_{:x}", rand::random::<u64>());
-        let owner = self.connect(&schema).await;
+        let owner = self.connect(CLIENTS.len(), &schema).await;
         let setup = format!(
             "CREATE SCHEMA {schema}; CREATE TABLE t (id integer PRIMARY KEY, n integer); \
              INSERT INTO t VALUES (1, 10), (2, 20)"
@@ -80,8 +81,8 @@ impl Stage {
         pause: Duration,
     ) -> Result<(), String> {
         let mut actors = Vec::new();
-        for _ in CLIENTS {
-            actors.push(self.connect(schema).await);
+        for client in 0..CLIENTS.len() {
+            actors.push(self.connect(client, schema).await);
         }
         let server = if let Target::Postgres = self.target { "postgres" } else { "crescando" };
         for step in &scenario.steps {
@@ -97,9 +98,10 @@ impl Stage {
         Ok(())
     }
 
-    async fn connect(self, schema: &str) -> Actor {
-        let config =
-            format!("host={} port={} user=postgres", self.address.ip(), self.address.port());
+    /// The levels start at different nodes, so a client meets rows that its node holds and lacks.
+    async fn connect(self, client: usize, schema: &str) -> Actor {
+        let address = self.nodes[(client + self.level as usize) % self.nodes.len()];
+        let config = format!("host={} port={} user=postgres", address.ip(), address.port());
         let (client, socket) = tokio_postgres::connect(&config, NoTls).await.unwrap();
         let socket = tokio::spawn(async { drop(socket.await) });
         let own = match self.target {

@@ -12,7 +12,7 @@ use super::names::parts;
 use super::scope::Clause;
 use super::window::is_window_function;
 use super::{Binder, Typed, at, fail, foreign_syntax, refuse, types};
-use crate::functions::{self, Function, Mismatch};
+use crate::functions::{self, Function, Mismatch, Reconfiguration};
 use crate::{Extension, Relation, Scalar, contains};
 
 /// A call, with only what PostgreSQL's grammar allows in one.
@@ -31,6 +31,7 @@ pub fn function_name(name: &ast::ObjectName) -> Result<&Ident> {
     match parts(name)?[..] {
         [name] => Ok(name),
         [schema, name] if schema.value == "pg_catalog" => Ok(name),
+        [schema, name] if Reconfiguration::named(&schema.value, &name.value).is_some() => Ok(name),
         _ => fail(SqlState::UNDEFINED_FUNCTION, format!("function {name} does not exist")),
     }
 }
@@ -101,7 +102,12 @@ impl<'a> Call<'a> {
 impl<'a> Binder<'a> {
     pub(super) fn call(&mut self, function: &'a ast::Function) -> Result<Typed> {
         let Ident { value, span, .. } = function_name(&function.name)?;
-        let typed = Call::new(value, function).and_then(|call| self.dispatch(&call));
+        let change = match parts(&function.name)?[..] {
+            [schema, _] => Reconfiguration::named(&schema.value, value),
+            _ => None,
+        };
+        let name = change.map_or(value.as_str(), |change| change.name());
+        let typed = Call::new(name, function).and_then(|call| self.dispatch(&call));
         Ok(Typed { span: *span, ..typed.map_err(|error| at(error, *span))? })
     }
 
@@ -181,6 +187,7 @@ impl<'a> Binder<'a> {
     pub(super) fn scalar_function(&mut self, name: &str, arguments: Vec<Typed>) -> Result<Typed> {
         let functions::Resolved { function, arguments: types, result } =
             functions::resolve(name, &types_of(&arguments))?;
+        self.uses_catalog |= function.uses_catalog();
         let arguments = self.implicit_all(arguments, &types)?;
         Ok(Typed::new(Expr::Extension(Extension::Call { function, result }, arguments), result))
     }

@@ -15,6 +15,7 @@
 
 mod aggregate;
 mod call;
+mod cluster;
 mod coerce;
 mod comparison;
 mod conditional;
@@ -88,6 +89,7 @@ pub fn bind(
     Ok(Bound {
         statement,
         locks: binder.locks,
+        uses_catalog: binder.uses_catalog,
         columns: binder.columns,
         parameters,
         fields,
@@ -124,6 +126,7 @@ struct Binder<'a> {
     /// The name of the column of the scalar subquery bound last.
     last_subquery_name: CompactString,
     locks: Vec<(Arc<Table>, LockStrength)>,
+    uses_catalog: bool,
 }
 
 /// A bound expression.
@@ -175,12 +178,16 @@ impl<'a> Binder<'a> {
             implied_terms_left: MAX_IMPLIED_TERMS,
             last_subquery_name: CompactString::default(),
             locks: Vec::new(),
+            uses_catalog: false,
         }
     }
 
     fn statement(&mut self, syntax: &'a Syntax) -> Result<Described> {
         let statement = match syntax {
-            Syntax::Query(query) => return self.query_or_write(query),
+            Syntax::Query(query) => {
+                let (statement, fields) = self.query_or_write(query)?;
+                return Ok((self.as_reconfiguration(statement), fields));
+            }
             Syntax::Copy(copy) => return self.copy(copy),
             Syntax::Explain { query, options } => Statement::Explain {
                 statement: Box::new(self.query_or_write(query)?.0),

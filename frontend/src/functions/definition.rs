@@ -23,6 +23,8 @@ pub(super) struct Definition {
     variadic: Option<usize>,
     pub result: Type,
     pub volatility: Volatility,
+    /// Whether a change of the catalog on another node can change its result.
+    pub uses_catalog: bool,
     /// Whether a NULL argument gives NULL without a call of the body.
     strict: bool,
     body: Option<Body>,
@@ -50,6 +52,7 @@ pub(super) const fn unbuilt(
         variadic: None,
         result,
         volatility: Volatility::Immutable,
+        uses_catalog: false,
         strict: true,
         body: None,
     }
@@ -62,6 +65,10 @@ impl Definition {
 
     pub const fn volatile(self) -> Self {
         Self { volatility: Volatility::Volatile, ..self }
+    }
+
+    pub const fn using_catalog(self) -> Self {
+        Self { uses_catalog: true, ..self }
     }
 
     pub const fn called_on_null(self) -> Self {

@@ -24,6 +24,7 @@
 mod absent;
 mod aggregate;
 mod bytes;
+mod cluster;
 mod concat;
 mod conditional;
 mod datetime;
@@ -52,6 +53,7 @@ use crescando_table::Catalog;
 use foldhash::HashMap;
 
 pub use aggregate::{Aggregate, AggregateState, is_aggregate, resolve_aggregate};
+pub use cluster::Reconfiguration;
 use definition::Definition;
 pub use overload::{Mismatch, best_match, best_operator_match};
 pub(crate) use overload::{category, is_preferred};
@@ -129,6 +131,10 @@ impl Function {
         self.0.volatility
     }
 
+    pub(crate) fn uses_catalog(self) -> bool {
+        self.0.uses_catalog
+    }
+
     /// The arguments are NULL or of the types that [`resolve`] asked for.
     pub fn call(self, arguments: &[Value], context: &Context) -> Result<Value> {
         self.0.call(arguments, context)
@@ -167,6 +173,7 @@ pub struct Resolved<F = Function> {
 static OVERLOADS: LazyLock<HashMap<&str, Vec<&Definition>>> = LazyLock::new(|| {
     let topics = [
         bytes::FUNCTIONS,
+        cluster::FUNCTIONS,
         concat::FUNCTIONS,
         conditional::FUNCTIONS,
         datetime::FUNCTIONS,

@@ -24,12 +24,12 @@ pub trait Sequences: fmt::Debug + Send + Sync {
 }
 
 pub(super) static FUNCTIONS: &[Definition] = &[
-    function("nextval", &[Text], Int8, next).volatile(),
-    function("currval", &[Text], Int8, current).volatile(),
-    function("setval", &[Text, Int8], Int8, set).volatile(),
-    function("setval", &[Text, Int8, Bool], Int8, set).volatile(),
-    function("lastval", &[], Int8, last).volatile(),
-    function("pg_get_serial_sequence", &[Text, Text], Text, owned).stable(),
+    function("nextval", &[Text], Int8, next).volatile().using_catalog(),
+    function("currval", &[Text], Int8, current).volatile().using_catalog(),
+    function("setval", &[Text, Int8], Int8, set).volatile().using_catalog(),
+    function("setval", &[Text, Int8, Bool], Int8, set).volatile().using_catalog(),
+    function("lastval", &[], Int8, last).volatile().using_catalog(),
+    function("pg_get_serial_sequence", &[Text, Text], Text, owned).stable().using_catalog(),
 ];
 
 /// The same with an oid for the name. No call resolves to these.

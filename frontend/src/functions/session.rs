@@ -18,7 +18,7 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     function("user", &[], Text, user).stable(),
     function("current_database", &[], Text, database).stable(),
     function("current_catalog", &[], Text, database).stable(),
-    function("current_schema", &[], Text, schema).stable(),
+    function("current_schema", &[], Text, schema).stable().using_catalog(),
     function("now", &[], TIMESTAMPTZ, |c| now_as(c, TIMESTAMPTZ)).stable(),
     function("transaction_timestamp", &[], TIMESTAMPTZ, |c| now_as(c, TIMESTAMPTZ)).stable(),
     function("statement_timestamp", &[], TIMESTAMPTZ, |c| {

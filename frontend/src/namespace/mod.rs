@@ -17,9 +17,8 @@ use crescando_storage::{Error, Result, SqlState};
 use crescando_table::{Catalog, Definition, Object, Oid};
 
 pub use self::new_relation::NewRelation;
-pub(crate) use self::text::dotted_name;
 pub use self::text::quote_name;
-use self::text::split_names;
+pub(crate) use self::text::{dotted_name, split_names};
 use crate::system::{self, SystemView};
 
 const TEMPORARY: &str = "pg_temp";
@@ -52,7 +51,7 @@ pub enum Missing {
     Relation(String),
 }
 
-/// That of the first session of a new node.
+/// That of a session in the first database.
 impl Default for Namespace {
     fn default() -> Self {
         Self::new(Oid::FIRST_DATABASE, "postgres", 1)
@@ -62,7 +61,7 @@ impl Default for Namespace {
 impl Namespace {
     pub const DEFAULT_SEARCH_PATH: &str = "\"$user\", public";
 
-    /// No two sessions of a running node may have the same number.
+    /// No two sessions of a cluster may have the same number.
     pub fn new(database: Oid, user: &str, session: u64) -> Self {
         Self {
             database,

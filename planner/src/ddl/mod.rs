@@ -15,7 +15,7 @@ use std::sync::Arc;
 use crescando_frontend::functions::Context;
 use crescando_frontend::{NewRelation, Redefinition, RowWork, TableStatement};
 use crescando_storage::{ColumnId, Error, Output, Read, Result, SqlState};
-use crescando_table::{Catalog, Column, Contents, Definition, Edit, Object, Oid, Statement, Table};
+use crescando_table::{Catalog, Contents, Definition, Edit, Object, Oid, Statement, Table};
 
 use crate::path::Path;
 use crate::prepared::Invocation;
@@ -62,7 +62,7 @@ pub(crate) async fn change(
 pub(crate) async fn create_as(
     planner: &Planner,
     invocation: &Invocation,
-    (name, columns): (&NewRelation, &[Column]),
+    (name, table): (&NewRelation, &Arc<Table>),
     path: Option<Path>,
 ) -> Result<Option<u64>> {
     let Invocation { statement, context, .. } = invocation;
@@ -73,7 +73,7 @@ pub(crate) async fn create_as(
         parent: name.parent(&context.namespace, spare, &mut edits),
         name: name.name.clone(),
         depends_on: Vec::new(),
-        definition: Definition::Table(Arc::new(Table::new(columns.to_vec()))),
+        definition: Definition::Table(table.clone()),
     };
     edits.push(Edit::Put(Arc::new(object), Contents::Empty));
     statement.define(&context.catalog, edits).await?;

@@ -136,7 +136,7 @@ impl Explainer<'_> {
                 .partition::<Vec<_>, _>(subquery::is_lookup);
             let read = table.read(leaf.projection.as_deref(), conjuncts, leaf.fetch)?;
             let lookups = lookups.iter().map(|lookup| self.sql(lookup));
-            let node = Node::scan(definition, &read, &self.scope.execution.invocation.snapshot)?;
+            let node = Node::scan(definition, &read, &self.scope.execution.invocation)?;
             return Ok(node.with("Filter from SubPlan", lookups));
         }
         let source = &provider.downcast_ref::<SourceProvider>().ok_or_else(unknown)?.source;

@@ -1,20 +1,21 @@
-//! `VALUES` and `generate_series`, both computed a batch at a time.
+//! `VALUES` and `generate_series`, both computed a batch at a time, and the system's views.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
-use crescando_frontend::Scalar;
+use crescando_frontend::{Scalar, SystemView};
 use crescando_storage::{
     ArrayBuilder, BinaryOp, ColumnId, Error, Interval, Numeric, Result, SqlState, Type, Value,
     record_batch,
 };
 use datafusion::logical_expr::LogicalPlan;
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 
 use super::execution::Scope;
 use super::source::Source;
 use super::translate::Translator;
+use crate::objects::system_rows;
 
 const BATCH_ROWS: usize = 4096;
 
@@ -44,6 +45,21 @@ impl Translator<'_> {
                 open: Arc::new(open),
             },
         )
+    }
+
+    /// Its rows may take asking other nodes, which is done once, when they are first read.
+    pub fn system(&self, view: SystemView, columns: &[ColumnId]) -> Result<LogicalPlan> {
+        let types: Vec<_> = columns.iter().map(|&id| self.ty(id)).collect();
+        let execution = self.scope.execution.clone();
+        let batch = async move {
+            let rows = system_rows(view, &execution.invocation).await?;
+            let value = |row: usize, column: usize| Ok(rows[row][column].clone());
+            Ok(record_batch(execution.arrays(&types, rows.len(), value)?, rows.len()))
+        };
+        let batch = batch.boxed().shared();
+        let open = Arc::new(move || stream::once(batch.clone()).boxed());
+        let title = format!("System View {}", view.name());
+        self.source(columns, Source { title, inputs: Vec::new(), rows: None, open })
     }
 
     pub fn series(&self, column: ColumnId, arguments: [&Scalar; 3]) -> Result<LogicalPlan> {

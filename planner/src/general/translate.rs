@@ -108,10 +108,7 @@ impl<'a> Translator<'a> {
             Relation::Series { column, start, stop, step } => {
                 self.series(*column, [start, stop, step])
             }
-            Relation::System { view, columns } => {
-                let rows = crate::objects::system_rows(*view, &self.scope.execution.invocation)?;
-                self.values(columns, &Arc::new(rows))
-            }
+            Relation::System { view, columns } => self.system(*view, columns),
             Relation::Cte { cte, columns } => self.cte(cte, columns),
             Relation::Recursive { id, initial, step, all, columns } => {
                 self.recursive(*id, initial, step, *all, columns)

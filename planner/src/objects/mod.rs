@@ -3,13 +3,14 @@
 //! `frontend` plans as edits.
 //!
 //! A temporary relation is logged like any other. The session's end drops its schema by one more
-//! transaction, and after a crash the next start does.
+//! transaction. If the node stops first, the cluster does.
 
 mod connections;
 mod sequences;
 mod system;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use crescando_frontend::dependency::{self, Target};
 use crescando_frontend::functions::{Context, Sequences};
@@ -27,6 +28,9 @@ use self::sequences::SessionSequences;
 pub(crate) use self::system::system_rows;
 use crate::prepared::Invocation;
 
+/// The pause between attempts to drop a temporary schema while the cluster is out of reach.
+const CLEAN_UP_RETRY: Duration = Duration::from_secs(1);
+
 pub(crate) struct Attachment {
     database: Database,
     /// Shared with the task that cleans up, so that the database is in use until that is done.
@@ -40,13 +44,13 @@ pub(crate) struct Attachment {
 }
 
 impl Attachment {
-    pub fn new(
+    pub async fn new(
         database: &Database,
         connections: &Arc<Connections>,
         user: &str,
         database_name: &str,
     ) -> Result<Self> {
-        let connection = connections.open(database, database_name)?;
+        let connection = connections.open(database, database_name).await?;
         Ok(Self {
             database: database.clone(),
             namespace: Namespace::new(connection.database, user, connection.number),
@@ -130,7 +134,8 @@ impl Attachment {
             return self.check_values(&bounded).await;
         };
         if !self.closed.lock().iter().any(|closed| closed.database() == altered.oid) {
-            let closed = self.connection.close_other(altered, change.is_forced()).await?;
+            let closed =
+                self.connection.close_other(&self.database, altered, change.is_forced()).await?;
             self.closed.lock().push(closed);
         }
         statement.define(planned, edits).await
@@ -176,9 +181,12 @@ async fn clean_up(database: Database, namespace: Namespace, _connection: Arc<Con
         transaction.commit().await
     };
     while let Err(error) = attempt().await {
-        if ![SqlState::SERIALIZATION_FAILURE, SqlState::DEADLOCK_DETECTED].contains(&error.state) {
-            tracing::debug!(%error, "temporary relations stay until the next start");
-            return;
+        match error.state {
+            SqlState::SERIALIZATION_FAILURE | SqlState::DEADLOCK_DETECTED => {}
+            SqlState::CANNOT_CONNECT_NOW | SqlState::TRANSACTION_ROLLBACK => {
+                tokio::time::sleep(CLEAN_UP_RETRY).await
+            }
+            _ => return tracing::debug!(%error, "temporary relations stay until the next start"),
         }
     }
 }

@@ -1,28 +1,36 @@
 //! The rows of the views in the schema `crescando`.
 
-use crescando_frontend::{Scalar, SystemView};
-use crescando_storage::{Expr, Result, Uniqueness, Value};
+use crescando_frontend::SystemView;
+use crescando_storage::{Result, Uniqueness, Value};
 
+use crate::cluster;
 use crate::prepared::Invocation;
 
-/// Rows of constants, with the view's columns in order.
-pub(crate) fn system_rows(view: SystemView, invocation: &Invocation) -> Result<Vec<Vec<Scalar>>> {
-    let rows = match view {
-        SystemView::Indexes => indexes(invocation)?,
-    };
-    Ok(rows.into_iter().map(|row| row.into_iter().map(Expr::Literal).collect()).collect())
+/// Each has the view's columns in order.
+pub(crate) async fn system_rows(
+    view: SystemView,
+    invocation: &Invocation,
+) -> Result<Vec<Vec<Value>>> {
+    let database = invocation.statement.database();
+    match view {
+        SystemView::Indexes => indexes(invocation).await,
+        SystemView::Nodes => Ok(cluster::nodes(database).await),
+        SystemView::Keyspace => Ok(cluster::keyspace(database).await),
+    }
 }
 
 /// The indexes of the current database that the statement can see, with their sizes at this moment.
-fn indexes(Invocation { snapshot, context, .. }: &Invocation) -> Result<Vec<Vec<Value>>> {
+async fn indexes(Invocation { snapshot, context, .. }: &Invocation) -> Result<Vec<Vec<Value>>> {
     let catalog = snapshot.catalog();
     let text = |name: &str| Value::Text(name.into());
     let count = |count: usize| Value::Int8(count as i64);
     let mut rows = Vec::new();
     for schema in catalog.children(context.namespace.database()) {
-        let tables = catalog.children(schema.oid).filter_map(|object| object.table());
-        for table in tables.filter(|table| !table.indexes.is_empty()) {
-            let usages = snapshot.index_usage(table)?;
+        for object in catalog.children(schema.oid) {
+            let Some(table) = object.table().filter(|table| !table.indexes.is_empty()) else {
+                continue;
+            };
+            let usages = snapshot.index_usage(table).await?;
             for index in &table.indexes {
                 let usage = usages.iter().find(|usage| usage.name == index.name);
                 let sizes = usage.map(|usage| [usage.entries, usage.stale_entries, usage.bytes]);

@@ -16,6 +16,8 @@ impl Session {
         statement: &SessionStatement,
         company: Company,
     ) -> Result<Response> {
+        // It may change what a refresh has to do.
+        self.open().refreshed = None;
         let tag = match statement {
             SessionStatement::Transaction(statement) => self.control(statement).await?,
             SessionStatement::Set { name, value, form } => {

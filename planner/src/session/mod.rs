@@ -7,11 +7,12 @@
 //!
 //! `control` has the statements that open and end transactions, `open` what is kept of one, and
 //! `commands` the statements that concern only the session. All others are bound at a snapshot
-//! here, and go to `dispatch`.
+//! here, after a `refresh`, and go to `dispatch`.
 
 mod commands;
 mod control;
 mod open;
+mod refresh;
 mod set_config;
 
 use std::future::poll_fn;
@@ -45,6 +46,8 @@ pub struct Session {
     open: Option<Open>,
     /// All that was begun at this moment or later has ended since [`Self::take_ended`].
     ended: Option<Moment>,
+    /// See [`Self::set_input`].
+    input: Option<u64>,
 }
 
 /// Where a statement stands among those that the client sent together.
@@ -69,11 +72,13 @@ enum Readiness {
 #[derive(Clone, Copy)]
 enum Text<'a> {
     Parsed(&'a Parsed),
+    /// With the types that the client has declared for its parameters.
+    Preparing(&'a Parsed, &'a [Option<Type>]),
     Prepared(&'a Prepared),
 }
 
 impl Session {
-    pub(crate) fn new(
+    pub(crate) async fn new(
         planner: Planner,
         user: &str,
         database: &str,
@@ -86,13 +91,22 @@ impl Session {
             )
             .with_hint(format!("Connect as \"{SUPERUSER}\".")));
         }
-        let attachment = Attachment::new(&planner.database, &planner.connections, user, database)?;
+        let attachment =
+            Attachment::new(&planner.database, &planner.connections, user, database).await?;
         let settings = Settings::new(parameters, attachment.namespace())?;
         let mut context = Context::new(Zone::UTC, user);
         context.sequences = Some(attachment.sequences());
         let (context, notices) = (Arc::new(context), Vec::new());
-        let mut session =
-            Self { planner, attachment, settings, context, notices, open: None, ended: None };
+        let mut session = Self {
+            planner,
+            attachment,
+            settings,
+            context,
+            notices,
+            open: None,
+            ended: None,
+            input: None,
+        };
         session.follow_settings();
         Ok(session)
     }
@@ -129,12 +143,14 @@ impl Session {
     pub async fn prepare(&mut self, parsed: Parsed, declared: &[Option<Type>]) -> Result<Prepared> {
         self.check_not_failed(&parsed)?;
         let options = self.settings.effects().options;
-        let transaction = &self.open().transaction;
-        let catalog = match parsed.session_statement() {
-            Some(_) => transaction.catalog()?,
-            None => transaction.statement(options).snapshot().await?.catalog().clone(),
+        let text = Text::Preparing(&parsed, declared);
+        let (early, catalog) = if parsed.session_statement().is_some() {
+            (None, self.open().transaction.catalog()?)
+        } else {
+            let early = self.refresh_unless_alone(text).await?;
+            (early, self.open().transaction.statement(options).snapshot().await?.catalog().clone())
         };
-        let plan = Plan::new(&parsed, &catalog, Some(declared), &self.context)?;
+        let plan = text.plan_unless(early, &catalog, &self.context)?;
         Ok(Prepared::new(parsed, plan))
     }
 
@@ -181,7 +197,7 @@ impl Session {
         interrupt: impl Future<Output = E>,
     ) -> Result<Response, E> {
         let parsed = match text {
-            Text::Parsed(parsed) => parsed,
+            Text::Parsed(parsed) | Text::Preparing(parsed, _) => parsed,
             Text::Prepared(prepared) => prepared.parsed(),
         };
         self.check_not_failed(parsed)?;
@@ -270,6 +286,7 @@ impl Session {
 
     /// Begins a statement: takes its snapshot, and finds its plan for that.
     async fn invocation(&mut self, text: Text<'_>, parameters: Vec<Value>) -> Result<Invocation> {
+        let early = self.refresh_unless_alone(text).await?;
         let options = self.settings.effects().options;
         let open = self.open();
         let statement = open.transaction.statement(options);
@@ -283,7 +300,7 @@ impl Session {
         if !Arc::ptr_eq(&context.catalog, snapshot.catalog()) {
             context.catalog = snapshot.catalog().clone();
         }
-        let plan = text.plan(snapshot.catalog(), context)?;
+        let plan = text.plan_unless(early, snapshot.catalog(), context)?;
         let context = self.context.clone();
         Ok(Invocation { plan, statement, snapshot, parameters, context, is_last: false })
     }
@@ -318,8 +335,23 @@ impl Text<'_> {
     fn plan(self, catalog: &Catalog, context: &Context) -> Result<Arc<Plan>> {
         match self {
             Self::Parsed(parsed) => Plan::new(parsed, catalog, None, context).map(Arc::new),
+            Self::Preparing(parsed, declared) => {
+                Plan::new(parsed, catalog, Some(declared), context).map(Arc::new)
+            }
             Self::Prepared(prepared) => prepared.plan(catalog, context),
         }
+    }
+
+    /// Makes no plan if an `early` one still holds.
+    fn plan_unless(
+        self,
+        early: Option<Arc<Plan>>,
+        catalog: &Catalog,
+        context: &Context,
+    ) -> Result<Arc<Plan>> {
+        early
+            .filter(|plan| plan.holds_for(catalog, context))
+            .map_or_else(|| self.plan(catalog, context), Ok)
     }
 }
 

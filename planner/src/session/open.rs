@@ -6,6 +6,7 @@ use crescando_storage::{Error, Result, SqlState};
 use crescando_table::{Database, Isolation, Savepoint, Transaction};
 
 use super::Framing;
+use super::refresh::Refreshed;
 use crate::dispatch::Company;
 use crate::settings::{Modes, Saved, Settings};
 
@@ -24,6 +25,8 @@ pub(super) struct Open {
     /// A block that has failed takes only the statements that roll back.
     pub is_failed: bool,
     pub has_run: bool,
+    /// The refresh of the statement that was just prepared.
+    pub refreshed: Option<Refreshed>,
     pub moment: Moment,
     pub start: Mark,
     /// Oldest first. A name may be there twice, and then means the later one.
@@ -50,6 +53,7 @@ impl Open {
             is_block: false,
             is_failed: false,
             has_run: false,
+            refreshed: None,
             moment,
             savepoints: Vec::new(),
         }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use crescando_frontend::{Namespace, TransactionMode};
 use crescando_storage::Zone;
+use crescando_table::Consistency;
 
 use super::parse::{
     Refusal, application_name, boolean, client_encoding, date_style, extra_float_digits, level,
@@ -16,6 +17,9 @@ use super::{Effects, Modes};
 use crate::Severity;
 
 pub(crate) const SUPERUSER: &str = "postgres";
+
+/// As [`SETTINGS`] shows it.
+pub(super) const DEFAULT_MAX_STALENESS: Duration = Duration::from_secs(1);
 
 pub(super) struct Setting {
     pub name: &'static str,
@@ -72,6 +76,8 @@ pub(super) const SETTINGS: &[Setting] = &[
     reported("client_encoding", "UTF8", Kind::Parsed(client_encoding), "The client's character encoding."),
     setting("client_min_messages", "notice", Kind::Applied(min_messages), "The lowest level of message that is sent."),
     setting("crescando.direct", "on", DIRECT, "Whether statements may take the direct path."),
+    setting("crescando.max_staleness", "1s", Kind::Applied(max_staleness), "How old a read of snapshot consistency may be."),
+    setting("crescando.read_consistency", "sequential", Kind::Applied(read_consistency), "Which acknowledged writes a read is sure to see."),
     reported("DateStyle", "ISO, MDY", Kind::Parsed(date_style), "How dates are written and read."),
     setting("default_transaction_deferrable", "off", DEFAULT_DEFERRABLE, "Whether new transactions are DEFERRABLE."),
     setting("default_transaction_isolation", "read committed", DEFAULT_LEVEL, "The isolation level of new transactions."),
@@ -137,6 +143,27 @@ fn timeout(given: &str, effect: &mut Option<Duration>) -> Shown {
     let count = milliseconds(given)?;
     *effect = (count > 0).then(|| Duration::from_millis(count));
     Ok(show_milliseconds(count))
+}
+
+fn max_staleness(given: &str, effects: &mut Effects) -> Shown {
+    let count = milliseconds(given)?;
+    effects.max_staleness = Duration::from_millis(count);
+    Ok(show_milliseconds(count))
+}
+
+fn read_consistency(given: &str, effects: &mut Effects) -> Shown {
+    let level = given.to_ascii_lowercase();
+    effects.read_consistency = match level.as_str() {
+        "sequential" => |_| Consistency::Sequential,
+        "snapshot" => |max_staleness| Consistency::Snapshot { max_staleness },
+        "basic" => |_| Consistency::Basic,
+        _ => {
+            return Err(Refusal::Invalid(Some(
+                "Available values: sequential, snapshot, basic.".into(),
+            )));
+        }
+    };
+    Ok(level)
 }
 
 fn index_scan(given: &str, effects: &mut Effects) -> Shown {

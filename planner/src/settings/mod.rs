@@ -14,10 +14,10 @@ use std::time::Duration;
 
 use crescando_frontend::{IsolationLevel, Namespace, TransactionMode};
 use crescando_storage::{Error, Result, SqlState, Zone};
-use crescando_table::StatementOptions;
+use crescando_table::{Consistency, StatementOptions};
 
 pub(crate) use self::known::SUPERUSER;
-use self::known::{Kind, SETTINGS, Setting};
+use self::known::{DEFAULT_MAX_STALENESS, Kind, SETTINGS, Setting};
 use self::parse::{Refusal, on_or_off};
 use crate::Severity;
 
@@ -52,6 +52,15 @@ pub(crate) struct Effects {
     pub idle_timeout: Option<Duration>,
     /// `None` if the client wants only errors.
     pub least_severity: Option<Severity>,
+    /// Makes the read consistency of `max_staleness`, since either may be set first.
+    read_consistency: fn(Duration) -> Consistency,
+    max_staleness: Duration,
+}
+
+impl Effects {
+    pub fn consistency(&self) -> Consistency {
+        (self.read_consistency)(self.max_staleness)
+    }
 }
 
 #[derive(Clone)]
@@ -85,6 +94,8 @@ impl Settings {
             options: StatementOptions::default(),
             idle_timeout: None,
             least_severity: Some(Severity::Notice),
+            read_consistency: |_| Consistency::Sequential,
+            max_staleness: DEFAULT_MAX_STALENESS,
         };
         let shown = SETTINGS.iter().map(|setting| setting.default.to_owned()).collect();
         let mut values = Values { shown, effects };

@@ -42,8 +42,8 @@ pub struct Answer {
 }
 
 impl Client {
-    pub fn new(planner: &Planner) -> Self {
-        Self(planner.session("postgres", "postgres", &[]).unwrap())
+    pub async fn new(planner: &Planner) -> Self {
+        Self(planner.session("postgres", "postgres", &[]).await.unwrap())
     }
 
     /// The caller must [`Self::end`] the statement.

@@ -16,7 +16,7 @@ async fn race<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
 ) -> Vec<T> {
     let mut tasks = Vec::new();
     for number in 0..CLIENTS {
-        let mut client = Client::new(planner);
+        let mut client = Client::new(planner).await;
         client.run(&format!("SET crescando.direct = {}", number % 2 == 0)).await;
         tasks.push(work(number, client));
     }
@@ -25,7 +25,7 @@ async fn race<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
 
 async fn with_table(statements: &[&str]) -> (Planner, Client) {
     let planner = planner(Options::default()).await;
-    let mut client = Client::new(&planner);
+    let mut client = Client::new(&planner).await;
     for sql in statements {
         client.run(sql).await;
     }
@@ -161,7 +161,7 @@ async fn each_job_of_a_queue_is_taken_once() {
 async fn a_write_of_many_pieces_ends_under_a_stream_of_small_ones() {
     const ROWS: usize = 6000;
     let planner = planner_with_large_chunks().await;
-    let (mut large, mut small) = (Client::new(&planner), Client::new(&planner));
+    let (mut large, mut small) = (Client::new(&planner).await, Client::new(&planner).await);
     large.run("CREATE TABLE t (id integer PRIMARY KEY, n integer, padding text)").await;
     let rows = format!("SELECT id, 0, repeat('x', 1000) FROM generate_series(1, {ROWS}) id");
     large.run(&format!("INSERT INTO t {rows}")).await;
@@ -186,7 +186,7 @@ async fn a_write_of_many_pieces_ends_under_a_stream_of_small_ones() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_upsert_of_many_groups_knows_the_rows_of_the_earlier_ones() {
-    let mut client = Client::new(&planner_with_large_chunks().await);
+    let mut client = Client::new(&planner_with_large_chunks().await).await;
     client.run("CREATE TABLE t (id integer PRIMARY KEY, padding text)").await;
     let insert =
         "INSERT INTO t SELECT n % 1000, repeat('x', 10000) FROM generate_series(0, 1001) n";

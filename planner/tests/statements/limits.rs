@@ -11,7 +11,8 @@ const ENDLESS: &str = "generate_series(1, 1000000000000) s(n)";
 #[tokio::test(flavor = "multi_thread")]
 async fn whatever_keeps_rows_fails_at_the_limit_and_gives_its_memory_back() {
     let mut client =
-        Client::new(&planner(Options { query_threads: 1, query_memory_bytes: 2 << 20 }).await);
+        Client::new(&planner(Options { query_threads: 1, query_memory_bytes: 2 << 20 }).await)
+            .await;
     client.run("CREATE TABLE t (n bigint)").await;
     for query in [
         "SELECT n FROM {} ORDER BY n",
@@ -35,7 +36,8 @@ async fn whatever_keeps_rows_fails_at_the_limit_and_gives_its_memory_back() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_dropped_statement_frees_its_thread_and_its_memory() {
     let mut client =
-        Client::new(&planner(Options { query_threads: 1, query_memory_bytes: 4 << 20 }).await);
+        Client::new(&planner(Options { query_threads: 1, query_memory_bytes: 4 << 20 }).await)
+            .await;
     // While any of them runs, it holds too much of the pool for the last query.
     let held = "(SELECT n FROM generate_series(1, 250000) n)";
     for endless in [
@@ -61,7 +63,7 @@ async fn a_dropped_statement_frees_its_thread_and_its_memory() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn deep_plans_are_answered_or_refused() {
-    let mut client = Client::new(&planner(Options::default()).await);
+    let mut client = Client::new(&planner(Options::default()).await).await;
     let list = |count, item: fn(usize) -> String, separator| {
         (0..count).map(item).collect::<Vec<_>>().join(separator)
     };

@@ -9,19 +9,19 @@ use crate::client::{Client, planner};
 /// A fraction of what a connection's thread has.
 const STACK_BYTES: usize = 16 << 20;
 
-fn connect(planner: &Planner, database: &str) -> Result<Client, &'static str> {
-    planner.session("postgres", database, &[]).map(Client).map_err(|error| error.state.code())
+async fn connect(planner: &Planner, database: &str) -> Result<Client, &'static str> {
+    planner.session("postgres", database, &[]).await.map(Client).map_err(|error| error.state.code())
 }
 
 #[tokio::test]
 async fn databases_are_apart() {
     let planner = planner(Options::default()).await;
-    let mut first = Client::new(&planner);
-    assert_eq!(connect(&planner, "shop").err(), Some("3D000"));
+    let mut first = Client::new(&planner).await;
+    assert_eq!(connect(&planner, "shop").await.err(), Some("3D000"));
     first.run("CREATE DATABASE shop OWNER postgres TEMPLATE template0 ENCODING 'UTF8'").await;
     first.run("CREATE TABLE t (x integer PRIMARY KEY)").await;
 
-    let mut shop = connect(&planner, "shop").unwrap();
+    let mut shop = connect(&planner, "shop").await.unwrap();
     assert_eq!(shop.error("SELECT * FROM t").await, "42P01");
     assert_eq!(shop.text("SELECT count(*) FROM crescando.indexes").await, "0");
     shop.run("CREATE TABLE shop.public.t AS SELECT 'own' AS x").await;
@@ -34,18 +34,18 @@ async fn databases_are_apart() {
 
     assert_eq!(first.error("ALTER DATABASE shop RENAME TO postgres").await, "42P04");
     first.run("ALTER DATABASE shop RENAME TO store").await;
-    assert_eq!(connect(&planner, "shop").err(), Some("3D000"));
-    assert_eq!(connect(&planner, "store").unwrap().text("SELECT x FROM v").await, "own");
+    assert_eq!(connect(&planner, "shop").await.err(), Some("3D000"));
+    assert_eq!(connect(&planner, "store").await.unwrap().text("SELECT x FROM v").await, "own");
     first.run("DROP DATABASE store").await;
-    assert_eq!(connect(&planner, "store").err(), Some("3D000"));
+    assert_eq!(connect(&planner, "store").await.err(), Some("3D000"));
     first.run("CREATE DATABASE store").await;
-    assert_eq!(connect(&planner, "store").unwrap().error("SELECT * FROM t").await, "42P01");
+    assert_eq!(connect(&planner, "store").await.unwrap().error("SELECT * FROM t").await, "42P01");
 }
 
 #[tokio::test]
 async fn what_a_database_cannot_be_is_refused() {
     let planner = planner(Options::default()).await;
-    let mut client = Client::new(&planner);
+    let mut client = Client::new(&planner).await;
     for (sql, state) in [
         ("CREATE DATABASE postgres", "42P04"),
         ("CREATE DATABASE d ENCODING 'LATIN1'", "0A000"),
@@ -66,9 +66,9 @@ async fn what_a_database_cannot_be_is_refused() {
 #[tokio::test]
 async fn a_database_is_dropped_only_once_its_sessions_have_left() {
     let planner = planner(Options::default()).await;
-    let mut first = Client::new(&planner);
+    let mut first = Client::new(&planner).await;
     first.run("CREATE DATABASE busy").await;
-    let mut other = connect(&planner, "busy").unwrap();
+    let mut other = connect(&planner, "busy").await.unwrap();
     other.run("CREATE TEMP TABLE t (x integer)").await;
     assert_eq!(first.error("DROP DATABASE busy").await, "55006");
     let leave = async {
@@ -76,13 +76,13 @@ async fn a_database_is_dropped_only_once_its_sessions_have_left() {
         drop(other);
     };
     tokio::join!(first.run("DROP DATABASE busy"), leave);
-    assert_eq!(connect(&planner, "busy").err(), Some("3D000"));
+    assert_eq!(connect(&planner, "busy").await.err(), Some("3D000"));
 }
 
 #[tokio::test]
 async fn temporary_relations_are_private_and_end_with_their_session() {
     let planner = planner(Options::default()).await;
-    let (mut first, mut second) = (Client::new(&planner), Client::new(&planner));
+    let (mut first, mut second) = (Client::new(&planner).await, Client::new(&planner).await);
     first.run("CREATE TEMP TABLE t (id serial PRIMARY KEY, x text)").await;
     first.run("INSERT INTO t (x) VALUES ('first')").await;
     assert_eq!(second.error("SELECT * FROM t").await, "42P01");
@@ -111,7 +111,7 @@ async fn temporary_relations_are_private_and_end_with_their_session() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn sessions_share_a_sequence_and_keep_their_own_last_value() {
     let planner = planner(Options::default()).await;
-    let mut client = Client::new(&planner);
+    let mut client = Client::new(&planner).await;
     client.run("CREATE SEQUENCE s").await;
     let take = |mut client: Client| async move {
         let mut values = Vec::new();
@@ -121,7 +121,10 @@ async fn sessions_share_a_sequence_and_keep_their_own_last_value() {
         }
         values
     };
-    let tasks: Vec<_> = (0..4).map(|_| tokio::spawn(take(Client::new(&planner)))).collect();
+    let mut tasks = Vec::new();
+    for _ in 0..4 {
+        tasks.push(tokio::spawn(take(Client::new(&planner).await)));
+    }
     let values = futures::future::try_join_all(tasks).await.unwrap().concat();
     assert_eq!(
         HashSet::from_iter(values),
@@ -133,7 +136,7 @@ async fn sessions_share_a_sequence_and_keep_their_own_last_value() {
 #[tokio::test]
 async fn a_refusal_to_drop_lists_what_depends() {
     let planner = planner(Options::default()).await;
-    let mut client = Client::new(&planner);
+    let mut client = Client::new(&planner).await;
     for sql in [
         "CREATE SCHEMA s",
         "CREATE TABLE t (id serial PRIMARY KEY)",
@@ -162,7 +165,7 @@ fn views_of_views_stop_at_the_limits_of_one_statement() {
     let deep = format!("SELECT {}(SELECT x FROM @){} AS x", "abs(".repeat(30), ")".repeat(30));
     let check = async || {
         let planner = planner(Options::default()).await;
-        let mut client = Client::new(&planner);
+        let mut client = Client::new(&planner).await;
         let wide =
             format!("SELECT a.x FROM @ AS a, @ AS b /* {} */ LIMIT 1", "wide ".repeat(20_000));
         let shapes = [("SELECT x FROM @", 38), (&deep, 6), (&wide, 6)];
@@ -190,7 +193,7 @@ fn views_of_views_stop_at_the_limits_of_one_statement() {
 
 #[tokio::test]
 async fn tables_and_views_have_at_most_1600_columns() {
-    let mut client = Client::new(&planner(Options::default()).await);
+    let mut client = Client::new(&planner(Options::default()).await).await;
     for (start, before, after, end) in
         [("TABLE t (", "c", " integer", ")"), ("VIEW v AS SELECT ", "1 AS c", "", "")]
     {

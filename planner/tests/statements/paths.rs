@@ -294,24 +294,32 @@ async fn both_paths_give_the_same_answers_and_leave_the_same_rows() {
     for seed in 0..SEEDS {
         let planner = planner(Options::default()).await;
         let mut generator = Generator(StdRng::seed_from_u64(seed));
-        let way = |table, filter, plan| Way { client: Client::new(&planner), table, filter, plan };
+        let way = async |table, filter, plan| Way {
+            client: Client::new(&planner).await,
+            table,
+            filter,
+            plan,
+        };
         let mut ways = [
-            way("direct", |filter| format!("({filter})"), |plan| plan.starts_with("Direct")),
+            way("direct", |filter| format!("({filter})"), |plan| plan.starts_with("Direct")).await,
             way(
                 "unindexed",
                 |filter| format!("({filter})"),
                 |plan| plan.starts_with("Direct") && !plan.contains("Index Scan"),
-            ),
+            )
+            .await,
             way(
                 "pushed",
                 |filter| format!("({filter})"),
                 |plan| !plan.contains("Condition:") && only_reads(plan),
-            ),
+            )
+            .await,
             way(
                 "hidden",
                 |filter| format!("(({filter}) OR abs(id) < 0)"),
                 |plan| !scan(plan).contains("Filter:") && only_reads(plan),
-            ),
+            )
+            .await,
         ];
         let definition: Vec<_> =
             COLUMNS.iter().map(|column| format!("{} {}", column.name, column.ty)).collect();

@@ -29,17 +29,30 @@ async fn execute(client: &mut Client, prepared: &Prepared, parameter: i32) -> Re
 #[tokio::test]
 async fn a_session_starts_only_with_what_we_honour() {
     let planner = planner(Options::default()).await;
-    let refusal = |user, database, parameters| {
-        planner.session(user, database, &startup(parameters)).err().map(|error| error.state.code())
+    let refusal = async |user, database, parameters| {
+        planner
+            .session(user, database, &startup(parameters))
+            .await
+            .err()
+            .map(|error| error.state.code())
     };
-    assert_eq!(refusal("nobody", "postgres", &[]), Some("28000"));
-    assert_eq!(refusal("postgres", "other", &[]), Some("3D000"));
-    assert_eq!(refusal("postgres", "postgres", &[("client_encoding", "LATIN1")]), Some("0A000"));
-    assert_eq!(refusal("postgres", "postgres", &[("TimeZone", "Nowhere/Land")]), Some("22023"));
-    assert_eq!(refusal("postgres", "postgres", &[("options", "-c no_such=1")]), Some("42704"));
-    assert_eq!(refusal("postgres", "postgres", &[("options", "-c")]), Some("42601"));
+    assert_eq!(refusal("nobody", "postgres", &[]).await, Some("28000"));
+    assert_eq!(refusal("postgres", "other", &[]).await, Some("3D000"));
     assert_eq!(
-        refusal("postgres", "postgres", &[("DateStyle", "ISO"), ("extra_float_digits", "3")]),
+        refusal("postgres", "postgres", &[("client_encoding", "LATIN1")]).await,
+        Some("0A000")
+    );
+    assert_eq!(
+        refusal("postgres", "postgres", &[("TimeZone", "Nowhere/Land")]).await,
+        Some("22023")
+    );
+    assert_eq!(
+        refusal("postgres", "postgres", &[("options", "-c no_such=1")]).await,
+        Some("42704")
+    );
+    assert_eq!(refusal("postgres", "postgres", &[("options", "-c")]).await, Some("42601"));
+    assert_eq!(
+        refusal("postgres", "postgres", &[("DateStyle", "ISO"), ("extra_float_digits", "3")]).await,
         None
     );
 }
@@ -51,7 +64,7 @@ async fn reset_returns_to_the_startup_value_and_changes_are_reported() {
         ("options", r"-c application_name=two\ words --crescando.direct=off"),
         ("timezone", "Asia/Tokyo"),
     ]);
-    let mut client = Client(planner.session("postgres", "postgres", &parameters).unwrap());
+    let mut client = Client(planner.session("postgres", "postgres", &parameters).await.unwrap());
     assert!(client.0.take_reports().contains(&("application_name", "two words".into())));
     assert!(client.text("EXPLAIN SELECT 1").await.starts_with("General"));
 
@@ -69,7 +82,7 @@ async fn reset_returns_to_the_startup_value_and_changes_are_reported() {
 
 #[tokio::test]
 async fn values_that_would_be_ignored_are_refused() {
-    let mut client = Client::new(&planner(Options::default()).await);
+    let mut client = Client::new(&planner(Options::default()).await).await;
     for setting in [
         "extra_float_digits = 0",
         "DateStyle = German",
@@ -86,7 +99,7 @@ async fn values_that_would_be_ignored_are_refused() {
 
 #[tokio::test]
 async fn skipped_ddl_gives_a_notice() {
-    let mut client = Client::new(&planner(Options::default()).await);
+    let mut client = Client::new(&planner(Options::default()).await).await;
     client.run("CREATE TABLE t (a integer)").await;
     client.run("CREATE TABLE IF NOT EXISTS t (b text)").await;
     assert_eq!(client.error("DROP TABLE t, u").await, "42P01");
@@ -105,7 +118,7 @@ async fn skipped_ddl_gives_a_notice() {
 
 #[tokio::test]
 async fn a_prepared_statement_follows_the_catalog() {
-    let mut client = Client::new(&planner(Options::default()).await);
+    let mut client = Client::new(&planner(Options::default()).await).await;
     client.run("CREATE TABLE t (a integer)").await;
     let insert = prepare(&mut client, "INSERT INTO t (a) VALUES ($1)").await;
     let select = prepare(&mut client, "SELECT * FROM t WHERE a > $1").await;
@@ -130,7 +143,7 @@ async fn a_prepared_statement_follows_the_catalog() {
 
 #[tokio::test]
 async fn a_prepared_statement_follows_the_search_path() {
-    let mut client = Client::new(&planner(Options::default()).await);
+    let mut client = Client::new(&planner(Options::default()).await).await;
     client.run("CREATE SCHEMA other").await;
     client.run("CREATE TABLE other.t AS SELECT 2 AS a").await;
     client.run("CREATE TABLE t AS SELECT 1 AS a").await;
@@ -144,7 +157,7 @@ async fn a_prepared_statement_follows_the_search_path() {
 
 #[tokio::test]
 async fn explain_runs_a_write_only_with_analyze() {
-    let mut client = Client::new(&planner(Options::default()).await);
+    let mut client = Client::new(&planner(Options::default()).await).await;
     client.run("CREATE TABLE t (a integer)").await;
     for direct in ["on", "off"] {
         client.run(&format!("SET crescando.direct = {direct}")).await;

@@ -8,7 +8,7 @@ use crate::client::{Client, planner};
 /// Two sessions, and a table with the rows 1 to 200.
 async fn sessions() -> (Client, Client) {
     let planner = planner(Options::default()).await;
-    let (mut first, second) = (Client::new(&planner), Client::new(&planner));
+    let (mut first, second) = (Client::new(&planner).await, Client::new(&planner).await);
     first.run("CREATE TABLE t AS SELECT i AS a, i AS b FROM generate_series(1, 200) i").await;
     (first, second)
 }

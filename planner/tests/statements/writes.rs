@@ -27,7 +27,7 @@ async fn copy_many_rows(client: &mut Client) -> Box<CopyIn> {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_copy_shows_all_of_its_rows_or_none() {
     let planner = planner_with_large_chunks().await;
-    let (mut client, mut other) = (Client::new(&planner), Client::new(&planner));
+    let (mut client, mut other) = (Client::new(&planner).await, Client::new(&planner).await);
     client.run("CREATE TABLE t (a integer, unlisted date, b text)").await;
     drop(copy_many_rows(&mut client).await);
     client.0.fail();
@@ -44,7 +44,7 @@ async fn a_copy_shows_all_of_its_rows_or_none() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_large_write_that_fails_late_leaves_nothing() {
-    let mut client = Client::new(&planner_with_large_chunks().await);
+    let mut client = Client::new(&planner_with_large_chunks().await).await;
     client.run("CREATE TABLE t (a integer, b text)").await;
     let insert =
         format!("INSERT INTO t SELECT a, repeat('x', 1000) FROM generate_series(1, {MANY_ROWS}) a");
@@ -65,12 +65,13 @@ async fn a_large_write_that_fails_late_leaves_nothing() {
 #[tokio::test(flavor = "multi_thread")]
 async fn writers_on_both_paths_lose_no_update() {
     let planner = planner(Options::default()).await;
-    let mut client = Client::new(&planner);
+    let mut client = Client::new(&planner).await;
     client.run("CREATE TABLE t (n integer)").await;
     client.run("INSERT INTO t SELECT 0 FROM generate_series(1, 50)").await;
     let writers = ["on", "off", "off", "off"].map(|direct| {
-        let mut client = Client::new(&planner);
+        let planner = planner.clone();
         tokio::spawn(async move {
+            let mut client = Client::new(&planner).await;
             client.run(&format!("SET crescando.direct = {direct}")).await;
             for _ in 0..25 {
                 assert_eq!(client.run("UPDATE t SET n = n + 1").await.tag, "UPDATE 50");
@@ -84,7 +85,7 @@ async fn writers_on_both_paths_lose_no_update() {
 #[tokio::test(flavor = "multi_thread")]
 async fn writes_that_race_a_truncate_are_run_again() {
     let planner = planner(Options::default()).await;
-    Client::new(&planner).run("CREATE TABLE t (n integer)").await;
+    Client::new(&planner).await.run("CREATE TABLE t (n integer)").await;
     let statements = [
         ("TRUNCATE t", "TRUNCATE TABLE"),
         ("TRUNCATE t", "TRUNCATE TABLE"),
@@ -92,8 +93,9 @@ async fn writes_that_race_a_truncate_are_run_again() {
         ("INSERT INTO t SELECT count(*) FROM t", "INSERT 0 1"),
     ];
     let clients = statements.map(|(sql, tag)| {
-        let mut client = Client::new(&planner);
+        let planner = planner.clone();
         tokio::spawn(async move {
+            let mut client = Client::new(&planner).await;
             for _ in 0..30 {
                 assert_eq!(client.run(sql).await.tag, tag);
             }

@@ -6,7 +6,7 @@ use crescando_storage::{ColumnId, Error, Result, SqlState};
 use crescando_table::{ColumnDefault, Contents, Definition, Edit, IndexRole, Object, Oid, Table};
 
 use super::draft::Draft;
-use super::{Redefinition, column, relation};
+use super::{Redefinition, column, placement, relation};
 use crate::SequenceOptions;
 use crate::bind::table::{SYSTEM_COLUMNS, column_exists, column_index};
 use crate::bind::{Binder, fail};
@@ -92,7 +92,10 @@ fn pass(action: &Action) -> Pass {
             ColumnAction::Default(Some(_)) | ColumnAction::AddIdentity(_) => Pass::AddOther,
             ColumnAction::AlterIdentity { .. } | ColumnAction::Nothing => Pass::Rest,
         },
-        Action::ValidateConstraint(_) | Action::Owner(_) | Action::Nothing => Pass::Rest,
+        Action::ValidateConstraint(_)
+        | Action::Owner(_)
+        | Action::Repartition(_)
+        | Action::Nothing => Pass::Rest,
     }
 }
 
@@ -133,6 +136,7 @@ impl<'a> Draft<'a, '_> {
             }
             Action::ValidateConstraint(name) => self.validate_constraint(&name.value)?,
             Action::Owner(role) => self.binder.check_owner(role.as_deref())?,
+            Action::Repartition(partitioning) => self.repartition(partitioning)?,
             Action::Nothing => {}
         }
         Ok(&[])
@@ -198,6 +202,8 @@ impl<'a> Draft<'a, '_> {
     fn drop_column(&mut self, dropped: ColumnId) {
         let number = self.table.columns.remove(dropped).number;
         self.origins.remove(dropped);
+        let index = |column| (column != dropped).then(|| column - usize::from(column > dropped));
+        self.placement = self.placement.as_ref().and_then(|old| placement::moved(old, index));
         self.table.checks.retain(|check| check.condition.columns().all(|used| used != number));
         self.table.indexes.retain_mut(|index| {
             if index.columns.contains(&dropped) || index.included.contains(&dropped) {

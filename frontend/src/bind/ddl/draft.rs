@@ -5,14 +5,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crescando_storage::{
-    ColumnId, Derivation, Error, Expr, Result, SqlState, Type, UnaryOp, Uniqueness,
+    ColumnId, Derivation, Error, Expr, Placement, Result, SqlState, Type, UnaryOp, Uniqueness,
 };
 use crescando_table::{
     Column, Contents, Definition, Edit, IndexRole, Object, Oid, Table, TableIndex,
 };
 use foldhash::HashSet;
 
-use super::{Redefinition, RowWork};
+use super::{Redefinition, RowWork, placement};
 use crate::bind::{Binder, fail};
 use crate::functions::Context;
 use crate::{Bindings, Columns, NewRelation, Scalar, fold};
@@ -23,6 +23,8 @@ pub struct Draft<'a, 'n> {
     /// `None` if the statement creates the table.
     pub old: Option<&'a Arc<Table>>,
     pub table: Table,
+    /// `None` for the default, which follows from the keys that the table ends up with.
+    pub placement: Option<Placement>,
     /// If there is an old table, each column's values as an expression over an old row.
     pub origins: Vec<Scalar>,
     /// The names of the checks that the rows must be tested against.
@@ -95,6 +97,7 @@ impl<'a, 'n> Draft<'a, 'n> {
             old,
             origins: (0..table.columns.len()).map(Expr::Column).collect(),
             table,
+            placement: old.map(|old| old.placement.clone()),
             unproven_checks: HashSet::default(),
             changed_columns: HashSet::default(),
             edits: BTreeMap::new(),
@@ -171,6 +174,8 @@ impl<'a, 'n> Draft<'a, 'n> {
             let message = "cannot drop a sequence that the table's defaults or checks use";
             return fail(SqlState::DEPENDENT_OBJECTS_STILL_EXIST, message);
         }
+        self.table.placement =
+            self.placement.take().unwrap_or_else(|| placement::default(&self.table));
         let (contents, rows) = match self.old {
             None => (Contents::Empty, None),
             Some(old) => {
@@ -200,10 +205,14 @@ impl<'a, 'n> Draft<'a, 'n> {
             _ => None,
         };
         if self.changed_columns.is_empty() && row.len() == old.columns.len() {
-            return Contents::Keep;
+            let rows_stay = self.table.placement == old.placement;
+            return if rows_stay { Contents::Keep } else { Contents::Empty };
         }
-        let derivations: Option<_> = row.iter().zip(&self.table.columns).map(derivation).collect();
-        derivations.map_or(Contents::Empty, Contents::Derive)
+        let derivations: Option<Vec<_>> =
+            row.iter().zip(&self.table.columns).map(derivation).collect();
+        derivations
+            .filter(|derivations| self.table.keeps_places(old, derivations))
+            .map_or(Contents::Empty, Contents::Derive)
     }
 
     fn conditions(&mut self, old: &Table) -> Result<Vec<(Scalar, Error)>> {

@@ -6,8 +6,8 @@ use crescando_storage::{ColumnId, Result, SqlState};
 use crescando_table::{Column, ColumnDefault, Source, Table};
 use sqlparser::ast::Ident;
 
-use super::column;
 use super::draft::Draft;
+use super::{column, placement};
 use crate::bind::fail;
 use crate::parse::ddl::{Key, Like};
 
@@ -47,6 +47,9 @@ impl Draft<'_, '_> {
             };
         }
         let Some(model) = table else { return Ok(Vec::new()) };
+        if like.storage && self.placement.is_none() {
+            self.placement = placement::copied(model, first);
+        }
         for check in model.checks.iter().filter(|_| like.constraints) {
             self.check_room()?;
             self.check_constraint_name(&check.name)?;

@@ -13,6 +13,7 @@ mod constraint;
 mod draft;
 mod generated;
 mod like;
+mod placement;
 mod relation;
 mod retype;
 
@@ -145,6 +146,9 @@ impl TableStatement {
                 }
                 let mut draft = Draft::of_new(binder, name, oids, notices)?;
                 draft.add_elements(elements)?;
+                if !table.partitioning.is_unspoken() {
+                    draft.placement = Some(placement::choose(&draft.table, &table.partitioning)?);
+                }
                 return draft.finish(context);
             }
             TableChange::CreateIndex { table, key, if_not_exists, .. } => {
@@ -197,10 +201,11 @@ impl<'a> Binder<'a> {
             let name = column_names.get(index).map_or(field.name.as_str(), |name| &name.value);
             column::push(&mut shape, Column::new(name, field.ty))?;
         }
+        shape.placement = placement::choose(&shape, &table.partitioning)?;
         Ok(Statement::CreateTableAs {
             name: self.new_relation(&table.name, table.temporary)?,
             if_not_exists: table.if_not_exists,
-            columns: shape.columns,
+            table: Arc::new(shape),
             source: Box::new(Statement::Query(query)),
             with_data: *with_data,
             drops_at_commit: table.drops_at_commit,

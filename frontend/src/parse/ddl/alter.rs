@@ -3,7 +3,10 @@
 use crescando_storage::{Error, Result, SqlState};
 
 use super::parameters::{self, Owner};
-use super::{Action, Alteration, ColumnAction, TableChange, cascade, column, refuse_any, relation};
+use super::{
+    Action, Alteration, ColumnAction, Partitioning, TableChange, cascade, column, refuse_any,
+    relation,
+};
 use crate::SequenceOptions;
 use crate::parse::reader::Reader;
 use crate::parse::{object, sequence};
@@ -86,23 +89,24 @@ fn action(reader: &mut Reader) -> Result<Action> {
     } else if reader.take_words("owner to") {
         object::role(reader).map(Action::Owner)
     } else {
-        tuning(reader).map(|()| Action::Nothing)
+        Ok(tuning(reader)?.map_or(Action::Nothing, Action::Repartition))
     }
 }
 
-fn tuning(reader: &mut Reader) -> Result<()> {
+/// Gives what the action says of partitioning, if anything. The rest has no effect.
+fn tuning(reader: &mut Reader) -> Result<Option<Partitioning>> {
     if reader.take_words("set tablespace") {
-        parameters::tablespace(reader)
+        parameters::tablespace(reader).map(|()| None)
     } else if ["set logged", "set unlogged", "set without oids", "set without cluster"]
         .iter()
         .any(|words| reader.take_words(words))
     {
-        Ok(())
+        Ok(None)
     } else if reader.take_words("reset") {
-        parameters::reset(reader)
+        Ok(parameters::reset(reader)?.then(Partitioning::default))
     } else {
         reader.expect_word("set")?;
-        parameters::set(reader, Owner::Table)
+        Ok(Some(parameters::set(reader, Owner::Table)?).filter(|given| !given.is_unspoken()))
     }
 }
 

@@ -25,22 +25,29 @@ pub fn element(reader: &mut Reader) -> Result<Element> {
 
 fn like(reader: &mut Reader) -> Result<Like> {
     let model = reader.qualified_name()?;
-    let mut like =
-        Like { model, defaults: false, constraints: false, identity: false, indexes: false };
+    let mut like = Like {
+        model,
+        defaults: false,
+        constraints: false,
+        identity: false,
+        indexes: false,
+        storage: false,
+    };
     loop {
         let includes = reader.take_words("including");
         if !includes && !reader.take_words("excluding") {
             return Ok(like);
         }
-        let Like { defaults, constraints, identity, indexes, .. } = &mut like;
+        let Like { defaults, constraints, identity, indexes, storage, .. } = &mut like;
         let flags = [
             ("defaults", defaults),
             ("constraints", constraints),
             ("identity", identity),
             ("indexes", indexes),
+            ("storage", storage),
         ];
         // No table has any of the other kinds.
-        let others = ["comments", "compression", "generated", "statistics", "storage"];
+        let others = ["comments", "compression", "generated", "statistics"];
         if reader.take_words("all") {
             flags.into_iter().for_each(|(_, flag)| *flag = includes);
         } else if let Some((_, flag)) = flags.into_iter().find(|(word, _)| reader.take_words(word))

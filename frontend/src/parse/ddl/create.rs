@@ -5,10 +5,17 @@ use sqlparser::ast::{Expr, ObjectName, Query, SelectInto, SetExpr};
 use sqlparser::tokenizer::Token;
 
 use super::parameters::{self, Owner};
-use super::{CreateTableAs, NewTable, TableChange, column, refuse_any};
+use super::{CreateTableAs, NewTable, Partitioning, TableChange, column, refuse_any};
 use crate::parse::keywords::starts_query;
 use crate::parse::reader::Reader;
 use crate::parse::{Syntax, unquoted};
+
+impl NewTable {
+    fn new(name: ObjectName, temporary: bool) -> Self {
+        let partitioning = Partitioning::default();
+        Self { name, temporary, if_not_exists: false, drops_at_commit: false, partitioning }
+    }
+}
 
 /// Takes the words up to `TABLE` if they are there, and tells whether the table is temporary. An
 /// unlogged table is logged like any other, which keeps every promise that `UNLOGGED` makes.
@@ -29,7 +36,7 @@ pub fn start(reader: &mut Reader) -> Option<bool> {
 pub fn table(reader: &mut Reader, temporary: bool) -> Result<Syntax> {
     let if_not_exists = reader.take_words("if not exists");
     let name = reader.qualified_name()?;
-    let mut table = NewTable { name, temporary, if_not_exists, drops_at_commit: false };
+    let mut table = NewTable { if_not_exists, ..NewTable::new(name, temporary) };
     refuse_any(reader, &[("of", "a typed table"), ("partition of", "a partitioned table")])?;
     let has_list = reader.take(&Token::LParen);
     // Only `CREATE TABLE AS` has columns without types.
@@ -68,7 +75,7 @@ fn options(reader: &mut Reader, table: &mut NewTable) -> Result<()> {
         }
     }
     if !reader.take_words("without oids") {
-        parameters::with(reader, Owner::Table)?;
+        table.partitioning = parameters::with(reader, Owner::Table)?;
     }
     if reader.take_words("on commit") {
         if !table.temporary {
@@ -108,7 +115,7 @@ pub fn select_into(mut query: Box<Query>) -> Result<Syntax> {
         [Expr::CompoundIdentifier(parts)] => ObjectName::from(parts.clone()),
         _ => return Err(Error::new(SqlState::SYNTAX_ERROR, "syntax error in INTO")),
     };
-    let table = NewTable { name, temporary, if_not_exists: false, drops_at_commit: false };
+    let table = NewTable::new(name, temporary);
     Ok(Syntax::CreateTableAs(CreateTableAs {
         table,
         column_names: Vec::new(),

@@ -4,7 +4,7 @@
 //! comes out as the table constraint that it abbreviates.
 //!
 //! Left out, and refused here: foreign keys, triggers, deferred and exclusion constraints, generated
-//! columns, partitions, inheritance, and indexes with a predicate or an expression.
+//! columns, `PARTITION BY`, inheritance, and indexes with a predicate or an expression.
 
 mod alter;
 mod column;
@@ -12,6 +12,7 @@ mod create;
 mod index;
 mod maintenance;
 mod parameters;
+mod partitioning;
 
 use crescando_storage::{Error, Result, SqlState, Uniqueness};
 use crescando_table::IndexRole;
@@ -19,6 +20,7 @@ use sqlparser::ast::{DataType, Expr, Ident, ObjectName, Query};
 use sqlparser::tokenizer::Token;
 
 pub(crate) use self::create::select_into;
+pub(crate) use self::partitioning::{Partitioning, Strategy};
 use super::reader::Reader;
 use super::{Stored, Syntax};
 use crate::SequenceOptions;
@@ -60,6 +62,7 @@ pub(crate) struct NewTable {
     pub temporary: bool,
     pub if_not_exists: bool,
     pub drops_at_commit: bool,
+    pub partitioning: Partitioning,
 }
 
 #[derive(Debug)]
@@ -94,6 +97,8 @@ pub(crate) struct Like {
     pub constraints: bool,
     pub identity: bool,
     pub indexes: bool,
+    /// The placement.
+    pub storage: bool,
 }
 
 #[derive(Debug)]
@@ -173,6 +178,8 @@ pub(crate) enum Action {
     ValidateConstraint(Ident),
     /// `None` for the current user.
     Owner(Option<String>),
+    /// `SET` of the placement's parameters, or with neither of them `RESET`.
+    Repartition(Partitioning),
     /// One that only tunes PostgreSQL's storage.
     Nothing,
 }

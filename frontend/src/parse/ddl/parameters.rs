@@ -1,9 +1,11 @@
 //! Storage parameters, tablespaces and access methods. They tune PostgreSQL's pages and its
 //! autovacuum, which no result depends on, so they are checked as it checks them and then dropped.
+//! Only the two of [`Partitioning`] are kept.
 
 use crescando_storage::{Error, Result, SqlState, Type, Value, Zone};
 use sqlparser::tokenizer::Token;
 
+use super::Partitioning;
 use crate::parse::reader::Reader;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,31 +52,36 @@ fn domain(owner: Owner, name: &str) -> Option<Domain> {
 }
 
 /// `WITH (name = value, ...)`, if it follows.
-pub fn with(reader: &mut Reader, owner: Owner) -> Result<()> {
-    if reader.take_words("with") { set(reader, owner) } else { Ok(()) }
+pub fn with(reader: &mut Reader, owner: Owner) -> Result<Partitioning> {
+    if reader.take_words("with") { set(reader, owner) } else { Ok(Partitioning::default()) }
 }
 
 /// `(name = value, ...)`.
-pub fn set(reader: &mut Reader, owner: Owner) -> Result<()> {
+pub fn set(reader: &mut Reader, owner: Owner) -> Result<Partitioning> {
     reader.expect(&Token::LParen)?;
-    let mut seen = Vec::new();
+    let (mut seen, mut partitioning) = (Vec::new(), Partitioning::default());
     let mut parameter = |reader: &mut Reader| {
         let name = name(reader)?;
         let value = if reader.take(&Token::Eq) { reader.setting()? } else { "true".to_owned() };
         if seen.contains(&name) {
             return Err(invalid(format!("parameter \"{name}\" specified more than once")));
         }
-        check(owner, name.strip_prefix("toast.").unwrap_or(&name), &value)?;
+        if owner == Owner::Table && Partitioning::has_parameter(&name) {
+            partitioning.set(&name, &value)?;
+        } else {
+            check(owner, name.strip_prefix("toast.").unwrap_or(&name), &value)?;
+        }
         seen.push(name);
         Ok(())
     };
-    reader.closed_list(&mut parameter).map(drop)
+    reader.closed_list(&mut parameter)?;
+    Ok(partitioning)
 }
 
-/// `(name, ...)`.
-pub fn reset(reader: &mut Reader) -> Result<()> {
+/// `(name, ...)`. Says whether one of them is about partitioning.
+pub fn reset(reader: &mut Reader) -> Result<bool> {
     reader.expect(&Token::LParen)?;
-    reader.closed_list(name).map(drop)
+    Ok(reader.closed_list(name)?.iter().any(|name| Partitioning::has_parameter(name)))
 }
 
 fn name(reader: &mut Reader) -> Result<String> {
