@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub(crate) fn encode(value: &impl Serialize) -> Bytes {
-    let bytes = postcard::to_extend(value, Vec::with_capacity(128));
+    let bytes = postcard::to_io(value, Vec::with_capacity(128));
     bytes.expect("every sequence has a known length").into()
 }
 
