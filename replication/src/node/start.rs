@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tokio::sync::{oneshot, watch};
 
-use super::{Node, Options};
+use super::{ClusterOptions, Node, Options};
 use crate::shell::{Budget, Shared, Shell};
 use crate::stop::Stop;
 use crate::store::Store;
@@ -35,6 +35,7 @@ impl<E: Engine> Node<E> {
         open: impl FnOnce(Option<Saved<'_>>) -> io::Result<E> + Send + 'static,
     ) -> io::Result<Self> {
         let is_joining = options.cluster.as_ref().is_some_and(|cluster| !cluster.join.is_empty());
+        let copies = options.cluster.as_ref().map(|cluster| cluster.replication_factor);
         let (stop, (alive, running)) = (Stop::default(), watch::channel(()));
         let (hand_out, restored) = oneshot::channel();
         let (thread, signal) = (Builder::new().name("node".into()), stop.clone());
@@ -56,7 +57,7 @@ impl<E: Engine> Node<E> {
         };
         let node = Self { shared, in_flight: Budget::new(), stop, running, _thread: Some(thread) };
         if node.shared.is_returning {
-            return Ok(node);
+            return Ok(node.comparing(copies));
         }
         let halt = node.shared.until(|state| match &state.halt {
             None => state.incarnation.map(|_| None),
@@ -70,7 +71,21 @@ impl<E: Engine> Node<E> {
                     to reach this node's address".into())
             }
         };
-        failure.map_or(Ok(node), |cause| Err(io::Error::other(cause)))
+        failure
+            .map_or(Ok(node), |cause| Err(io::Error::other(cause)))
+            .map(|it| it.comparing(copies))
+    }
+
+    /// Warns if the node was given a replication factor that its cluster does not have.
+    fn comparing(self, copies: Option<usize>) -> Self {
+        let actual = self.view().replication_factor;
+        let is_default = |copies| copies == ClusterOptions::REPLICATION_FACTOR;
+        if let Some(copies) = copies.filter(|it| actual > 0 && *it != actual && !is_default(*it)) {
+            tracing::warn!(
+                "the cluster keeps {actual} copies, and not {copies}: its first node has set that"
+            );
+        }
+        self
     }
 
     /// A node with no threads and no files, which runs while the future is polled. Dropping that is a

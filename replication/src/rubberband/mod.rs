@@ -31,5 +31,5 @@ pub use self::keyspace::{Group, Keyspace, ORDERED_HALF, Ranges, Replicas, whole_
 pub use self::reconfigure::Reconfiguration;
 pub(crate) use self::replica::{Event, Outcome, Replica, Report};
 pub(crate) use self::routing::{Cluster, Delivery};
-pub(crate) use self::view::Fetch;
+pub(crate) use self::view::{Fetch, FetchId};
 pub use self::view::{Member, Role, State, View};

@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 use super::keyspace::{difference, is_subset};
 use super::routing::{Change, Delivery, Message, Receipt};
-use super::{Fetch, Ranges, View};
+use super::{Fetch, FetchId, Ranges, View};
 use crate::encoding::{decode, encode};
 use crate::name::Run;
 use crate::{Engine, Export, Import, NodeId, Origin, Position, Task};
@@ -23,8 +23,8 @@ const MAX_CHANGES_BYTES: usize = 1 << 30;
 pub(crate) struct Report<O> {
     pub through: Position,
     pub events: Vec<Event<O>>,
-    /// The exports that other nodes will ask for, each under the position of its fetch.
-    pub exports: Vec<(Position, Arc<dyn Export>)>,
+    /// The exports that other nodes will ask for.
+    pub exports: Vec<(FetchId, Arc<dyn Export>)>,
 }
 
 pub(crate) enum Event<O> {
@@ -255,9 +255,12 @@ impl<E: Engine> Replica<E> {
 
         // What an earlier run of this node was to fetch or to export is called off further on.
         let own = view.members.get(&me).filter(|member| member.run == self.run);
-        for fetch in view.members.values().flat_map(|member| &member.fetch) {
-            if own.is_some() && (fetch.source, fetch.position) == (me, position) {
-                report.exports.push((position, Arc::new(self.engine.export(&fetch.ranges))));
+        for (node, member) in view.members.iter().filter(|_| own.is_some()) {
+            if let Some(fetch) = &member.fetch
+                && (fetch.source, fetch.position) == (me, position)
+            {
+                let export = Arc::new(self.engine.export(&fetch.ranges));
+                report.exports.push(((*node, position), export));
             }
         }
         let fetch = own.and_then(|member| member.fetch.as_ref());

@@ -58,6 +58,9 @@ pub enum Role {
     Leaving { may_return: bool },
 }
 
+/// The node that fetches, and where it began. Several may begin at one position.
+pub(crate) type FetchId = (NodeId, Position);
+
 /// A copy of some ranges that a node is taking from another.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Fetch {

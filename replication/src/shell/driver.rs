@@ -174,8 +174,12 @@ impl<E: Engine> Driver<E> {
     fn follow_view(&mut self) {
         let view = self.peer.member.view();
         self.shared.network.iter().for_each(|network| network.fill_in(view));
-        let fetches = || view.members.values().flat_map(|member| &member.fetch);
-        self.shared.exports.lock().retain(|at, _| fetches().any(|fetch| fetch.position == *at));
+        self.shared.exports.lock().retain(|(node, at), _| {
+            view.members
+                .get(node)
+                .and_then(|it| it.fetch.as_ref())
+                .is_some_and(|it| it.position == *at)
+        });
         let own =
             view.members.get(&self.shared.id).filter(|_| self.peer.member.incarnation().is_some());
         if let Some(fetch) =

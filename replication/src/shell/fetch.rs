@@ -58,7 +58,8 @@ pub(super) async fn run<E: Engine>(
 async fn copy<E: Engine>(shared: &Shared<E>, store: &Store, fetch: &Fetch) -> io::Result<bool> {
     let Fetch { position, source, .. } = *fetch;
     let mut import = shared.with_replica(|replica| Ok(replica.import())).await?;
-    let request = |index| shared.request(source, Request::Piece { fetch: position, index });
+    let request =
+        |index| shared.request(source, Request::Piece { fetch: (shared.id, position), index });
     let mut pieces = stream::iter(0..).map(request).buffered(PIECES_IN_FLIGHT);
     loop {
         let Some(mut answer) = pieces.next().await.flatten() else { return Ok(false) };

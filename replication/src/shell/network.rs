@@ -20,6 +20,7 @@ use super::shared::{Input, Shared};
 use crate::consensus::{Consensus, Peers};
 use crate::encoding::{decode, encode};
 use crate::peer::{OutcomeKey, Packet};
+use crate::rubberband::FetchId;
 use crate::store::Store;
 use crate::{
     Address, ClusterOptions, Engine, Handler, Lane, NodeId, Position, Ranges, Transport, View,
@@ -28,6 +29,7 @@ use crate::{
 /// How long a new node keeps trying the addresses that it is to join by, and how often.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(30);
 const JOIN_RETRY_DELAY: Duration = Duration::from_millis(200);
+const JOIN_WARNING_INTERVAL: Duration = Duration::from_secs(3);
 /// The size of the pieces in which a large outcome travels.
 const OUTCOME_PIECE_BYTES: usize = 4 << 20;
 
@@ -56,7 +58,7 @@ pub(crate) enum Request {
         ranges: Ranges,
     },
     Piece {
-        fetch: Position,
+        fetch: FetchId,
         index: u64,
     },
     Outcome(OutcomeKey),
@@ -84,6 +86,7 @@ impl Network {
     pub async fn introduce(&self) -> io::Result<Roster> {
         let (deadline, request) =
             (Instant::now() + JOIN_TIMEOUT, encode(&(None::<()>, Request::Introduce)));
+        let mut warn_at = Instant::now() + JOIN_WARNING_INTERVAL;
         loop {
             for seed in &self.seeds {
                 let error = match self.transport.call(seed, Lane::Read, request.clone()).await {
@@ -96,6 +99,10 @@ impl Network {
                 if is_final || Instant::now() > deadline {
                     let reason = format!("cannot join the cluster at {seed}: {error}");
                     return Err(io::Error::new(error.kind(), reason));
+                }
+                if Instant::now() > warn_at {
+                    tracing::warn!("still trying to join the cluster at {seed}: {error}");
+                    warn_at = Instant::now() + JOIN_WARNING_INTERVAL;
                 }
             }
             tokio::time::sleep(JOIN_RETRY_DELAY).await;
@@ -243,7 +250,7 @@ impl<E: Engine> Reception<E> {
                 async move { Some(vec![encode(&shared.service.sample(ranges).await?)]) }.boxed()
             }
             Request::Piece { fetch, index } => async move {
-                shared.reach(fetch).await.ok()?;
+                shared.reach(fetch.1).await.ok()?;
                 let export = shared.exports.lock().get(&fetch)?.clone();
                 store.blocking(move || Vec::from_iter(export.piece(index))).await.ok()
             }

@@ -20,7 +20,7 @@ use super::network::Network;
 use super::worker::Job;
 use crate::ecast::cost;
 use crate::peer::{Collected, Packet, Peer};
-use crate::rubberband::{Replica, Report};
+use crate::rubberband::{FetchId, Replica, Report};
 use crate::{Engine, Error, Export, Incarnation, NodeId, Position, Priority, Service, View};
 
 /// Bounds the submissions in flight, in both bytes and number.
@@ -92,7 +92,7 @@ pub(crate) struct Shared<E: Engine> {
     /// Bounded by the window of the leader's feed.
     pub(super) jobs: mpsc::UnboundedSender<Job<E>>,
     pub(super) checkpoints: mpsc::UnboundedSender<checkpoints::Request>,
-    pub(super) exports: Mutex<BTreeMap<Position, Arc<dyn Export>>>,
+    pub(super) exports: Mutex<BTreeMap<FetchId, Arc<dyn Export>>>,
 
     pub state: RwLock<State>,
     changed: Notify,
