@@ -175,28 +175,13 @@ pub enum Change {
 }
 
 impl Change {
-    /// Leaves what remains to be done after this change was applied at `position`, and some groups
-    /// were blocked on the `pending` rows. A change that finds its rows by [`Scope`] stays as it
-    /// is.
-    pub fn narrow(&mut self, position: Position, pending: &[i64]) {
-        let is_pending = |id: &i64| pending.binary_search(id).is_ok();
-        if let Change::Insert(rows) = self {
-            // The rows must keep their identities, by which they may be placed.
-            let ids = new_identities(position, rows.len()).collect();
-            *self = Change::Arrive { ids, rows: std::mem::take(rows) };
-        }
-        match self {
-            Change::Arrive { ids, rows } => {
-                rows.retain(ids.iter().map(is_pending));
-                ids.retain(is_pending);
-            }
-            Change::Replace { versions, rows } => {
-                if let Some(rows) = rows {
-                    rows.retain(versions.iter().map(|version| is_pending(&version.id)));
-                }
-                versions.retain(|version| is_pending(&version.id));
-            }
-            _ => {}
+    /// Leaves of an arrival the rows that blocked groups gave as [`crate::Written::pending`]. Any
+    /// other change stays as it is.
+    pub fn narrow(&mut self, pending: &[i64]) {
+        if let Change::Arrive { ids, rows } = self {
+            let is_pending = |id: &i64| pending.binary_search(id).is_ok();
+            rows.retain(ids.iter().map(is_pending));
+            ids.retain(is_pending);
         }
     }
 

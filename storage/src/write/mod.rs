@@ -91,7 +91,7 @@ pub(crate) fn apply(
     let (doubters, unchecked) = write.check_keys(&layout, change)?;
     if !doubters.is_empty() {
         write.blockers.extend(doubters);
-        if change.only_adds() && group.is_some() {
+        if matches!(change, Change::Arrive { .. }) {
             for (source, rows) in write.new_rows.sources() {
                 write.blocked.extend((0..rows).map(|row| source.int(ROW_ID, row)));
             }

@@ -24,8 +24,8 @@ pub struct Written {
     /// Applying never waits: the write has then changed nothing, unless by
     /// [`crate::Terms::take_free_rows`].
     pub blockers: Vec<TransactionId>,
-    /// The identities of the rows that a blocked write matched and did not take, in ascending
-    /// order. On a part of the ring, also of those that it would have inserted there.
+    /// The identities of the rows that a blocked write matched and did not take, or that a blocked
+    /// arrival would have added, in ascending order.
     pub pending: Vec<i64>,
     /// New versions that lie outside the group. The old ones have ended, so the same statement must
     /// write these by [`crate::Change::Arrive`].

@@ -143,6 +143,19 @@ fn a_copy_and_a_checkpoint_have_no_history_that_their_source_had_lost() {
 }
 
 #[test]
+fn an_import_keeps_the_history_of_what_it_replays() {
+    let (source, receiver) = (loaded(200), empty(3));
+    receiver.retain(Some(2));
+    let mut import = copy(&source.export(&whole_ring()), &receiver);
+    import.apply(vec![(3, write(None, delete(None), &whole_ring()))]).unwrap();
+    // Long enough for compaction to take the rows, if it were allowed to.
+    std::thread::sleep(Duration::from_millis(200));
+    receiver.absorb(import).unwrap();
+    let count = |at| Some(read_all(&receiver.snapshot().at(at)?, &whole_ring())?.len());
+    assert_eq!([2, 3].map(count), [Some(200), Some(0)]);
+}
+
+#[test]
 fn only_this_nodes_older_snapshots_count_as_its_oldest() {
     let engine = loaded(1);
     engine.retain(Some(1));

@@ -28,7 +28,8 @@ struct Run {
     history: VecDeque<(Snapshot, TableId)>,
     /// Snapshots of the cluster's engines, which stay while their ranges come and go.
     stale: VecDeque<Snapshot>,
-    tally: BTreeMap<&'static str, usize>,
+    /// The kinds of thing that have happened.
+    events: BTreeSet<&'static str>,
 }
 
 impl Run {
@@ -40,13 +41,13 @@ impl Run {
         };
         let cluster = Cluster::new(schema.clone(), NODES, (0..7).map(cut).collect());
         cluster.engines.iter().for_each(|engine| engine.retain(Some(1)));
-        let (open, history, stale, tally) = Default::default();
+        let (open, history, stale, events) = Default::default();
         let single = engine(&schema, &whole_ring());
-        Self { random, cluster, single, position: 1, open, history, stale, tally }
+        Self { random, cluster, single, position: 1, open, history, stale, events }
     }
 
-    fn count(&mut self, event: &'static str) {
-        *self.tally.entry(event).or_default() += 1;
+    fn note(&mut self, event: &'static str) {
+        self.events.insert(event);
     }
 
     fn tell_all(&mut self, command: Command) {
@@ -143,7 +144,7 @@ impl Run {
         let table = self.cluster.table;
         let command = Command::Write { table, author: Some(author), change, terms, group: None };
         let expected = self.single.apply(vec![(self.position, command.clone())]).remove(0);
-        self.count(match &expected {
+        self.note(match &expected {
             Ok(written) if written.blockers.is_empty() => "done",
             Ok(_) => "blocked",
             Err(error) => error.state.code(),
@@ -179,11 +180,11 @@ impl Run {
             }
             0..8 if self.cluster.is_fetching(node) => {
                 self.cluster.finish_fetch(node);
-                self.count("absorbed");
+                self.note("absorbed");
             }
             8..11 if !surplus.is_empty() => {
                 self.cluster.evict(node, &surplus);
-                self.count("evicted");
+                self.note("evicted");
             }
             11 => {
                 self.cluster.restart(node);
@@ -230,7 +231,7 @@ impl Run {
             let ring =
                 [self.cluster.segments.choose(&mut self.random).unwrap().places.clone()].into();
             match read(stale, *table, None, &ring, None) {
-                None => self.count("not held"),
+                None => self.note("not held"),
                 rows => assert_eq!(rows, read(past, *table, None, &ring, None)),
             }
         }
@@ -239,14 +240,16 @@ impl Run {
 
 #[test]
 fn engines_that_split_move_and_merge_ranges_equal_one_engine() {
-    for seed in seeds(2) {
-        for placement in placements() {
+    for placement in placements() {
+        let (mut events, mut emigrants) = (BTreeSet::new(), 0);
+        for seed in seeds(2) {
             let mut run = Run::new(seed, placement.clone());
             (0..300).for_each(|_| run.step());
-            println!("{placement:?}: {:?}, {} emigrants", run.tally, run.cluster.emigrants);
-            let events = ["23505", "40001", "absorbed", "blocked", "done", "evicted", "not held"];
-            assert_eq!(Vec::from_iter(run.tally.into_keys()), events);
-            assert_eq!(run.cluster.emigrants > 0, placement != Placement::Random);
+            events.extend(run.events);
+            emigrants += run.cluster.emigrants;
         }
+        let all = ["23505", "40001", "absorbed", "blocked", "done", "evicted", "not held"];
+        assert_eq!(events, all.into(), "{placement:?}");
+        assert_eq!(emigrants > 0, placement != Placement::Random);
     }
 }

@@ -66,29 +66,20 @@ fn returned_rows_of_several_groups_come_oldest_first() {
 }
 
 #[test]
-fn a_partly_blocked_change_is_narrowed_to_the_rows_that_are_left() {
+fn a_partly_blocked_arrival_is_narrowed_to_the_rows_that_are_left() {
     let (engine, groups) = halves();
-    load(&engine, [7, 107]);
-    let old = read_all(&engine.snapshot(), &whole_ring()).unwrap();
-    let versions = old.iter().map(|row| version_of(row)).collect();
-    let changes = [
-        (Change::Insert(rows([(101, 1), (2, 2), (103, 3), (4, 4)])), 103, [2, 2]),
-        (Change::Replace { versions, rows: Some(rows([(8, 8), (108, 108)])) }, 108, [1, 1]),
-    ];
-    for (statement, (mut change, contested, counts)) in (1..).zip(changes) {
-        in_groups(&engine, by(9, 1), &Change::Insert(rows([(contested, 0)])), &groups);
-        let first = in_groups(&engine, by(1, statement), &change, &groups);
-        assert_eq!(first.blockers, [TransactionId(9)]);
-        change.narrow(engine.snapshot().position(), &first.pending);
+    in_groups(&engine, by(9, 1), &Change::Insert(rows([(103, 0)])), &groups);
+    let arriving = rows([(101, 1), (2, 2), (103, 3), (4, 4)]);
+    let mut change = Change::Arrive { ids: vec![14, 13, 12, 11], rows: arriving };
+    let first = in_groups(&engine, by(1, 1), &change, &groups);
+    assert_eq!((first.rows, first.blockers), (2, vec![TransactionId(9)]));
+    change.narrow(&first.pending);
 
-        apply(&engine, Command::Abort { transaction: TransactionId(9), from_statement: 0 })
-            .unwrap();
-        let second = in_groups(&engine, by(1, statement), &change, &[whole_ring()]);
-        assert_eq!([first.rows, second.rows], counts);
-    }
-    let rows = read(&engine.snapshot(), TABLE, None, &whole_ring(), by(1, 3)).unwrap();
+    apply(&engine, Command::Abort { transaction: TransactionId(9), from_statement: 0 }).unwrap();
+    assert_eq!(in_groups(&engine, by(1, 1), &change, &[whole_ring()]).rows, 2);
+    let rows = read(&engine.snapshot(), TABLE, None, &whole_ring(), by(1, 2)).unwrap();
     let keys: Vec<_> = rows.iter().map(|row| row[KEY].clone()).collect();
-    assert_eq!(keys, [8, 108, 101, 2, 103, 4].map(Value::Int4));
+    assert_eq!(keys, [4, 103, 2, 101].map(Value::Int4));
 }
 
 #[test]
