@@ -1,5 +1,6 @@
 //! The `crescando` command: its flags, and the wiring of the crates that do the work.
 
+mod cluster;
 mod serve;
 mod size;
 
@@ -11,6 +12,9 @@ use tracing_subscriber::EnvFilter;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Openraft warns at every retry to a dead peer. Its errors that matter stop the node, which says why.
+const DEFAULT_LOG_FILTER: &str = "warn,openraft=off";
 
 /// A main-memory table service that speaks PostgreSQL's protocol and answers all queries from one
 /// shared scan.
@@ -33,7 +37,8 @@ fn main() -> ExitCode {
     let arguments = Arguments::parse();
     tracing_subscriber::fmt()
         .with_env_filter(
-            EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("warn")),
+            EnvFilter::try_from_default_env()
+                .unwrap_or_else(|_| EnvFilter::new(DEFAULT_LOG_FILTER)),
         )
         .with_writer(std::io::stderr)
         .with_ansi(std::io::stderr().is_terminal())

@@ -3,6 +3,7 @@
 use std::io::{ErrorKind, Write};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use crescando_planner::Planner;
@@ -10,6 +11,7 @@ use crescando_table::{Database, EngineOptions, Options};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use crate::cluster;
 use crate::size::parse_size;
 
 /// Connections that may wait to be accepted, as when a large pool opens all of its at once.
@@ -17,6 +19,10 @@ const LISTEN_BACKLOG: u32 = 4096;
 
 /// Far more than any machine has cores, so that a slip of the finger is an error and not a crash.
 const MAX_SCAN_THREADS: i64 = 1024;
+
+/// How long a node that has been removed still serves, so that its clients hear why their statements
+/// end, and one of them perhaps that its `remove_node` has succeeded.
+const FAREWELL: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -41,6 +47,9 @@ pub struct Flags {
         Options::DEFAULT_CHECKPOINT_LOG_BYTES >> 20,
     ))]
     checkpoint_log_size: Option<u64>,
+
+    #[command(flatten)]
+    cluster: cluster::Flags,
 }
 
 impl Flags {
@@ -70,8 +79,12 @@ pub fn run(flags: Flags) -> Result<()> {
 }
 
 async fn serve(flags: Flags) -> Result<()> {
-    // The port comes first, so that a mistake in it is reported before a long recovery.
+    // The ports come first, so that a mistake in one is reported before a long recovery.
     let listener = listen(flags.listen)?;
+    let cluster = flags.cluster.bind()?;
+    if let Some(cluster) = &cluster {
+        announce(&format!("cluster address is {}", cluster.transport.address()));
+    }
     let place = if flags.in_memory {
         "memory only".to_owned()
     } else {
@@ -80,7 +93,7 @@ async fn serve(flags: Flags) -> Result<()> {
     // A limit on the size of files is to fail a write, as a full disk does, and not to end the process.
     let _file_too_large =
         signal(SignalKind::from_raw(libc::SIGXFSZ)).context("could not handle signals")?;
-    let database = Database::open(flags.database_options())
+    let database = Database::open(Options { cluster, ..flags.database_options() })
         .await
         .with_context(|| format!("could not open the database in {place}"))?;
     let planner =
@@ -88,16 +101,25 @@ async fn serve(flags: Flags) -> Result<()> {
 
     let mut signals = StopSignals::new().context("could not handle signals")?;
     announce(&format!("listening on {} (data in {place})", listener.local_addr()?));
-    let mut fault = None;
+    let (mut fault, mut is_removed) = (None, false);
     let stop = async {
         tokio::select! {
+            biased;
             () = signals.next() => announce("shutting down"),
+            () = database.removed() => {
+                announce("this node has been removed from the cluster, and its data is no longer needed");
+                is_removed = true;
+                tokio::time::sleep(FAREWELL).await;
+            }
             cause = database.stopped() => fault = Some(cause),
         }
     };
     crescando_pgserver::serve(listener, planner, stop).await;
     if let Some(cause) = fault {
         bail!("the server had to stop: {cause}");
+    }
+    if is_removed {
+        return Ok(());
     }
     tokio::select! {
         closed = database.shutdown() => closed.context("could not shut down cleanly"),
