@@ -309,3 +309,15 @@ fn routers_agree_under_random_faults_and_a_seed_decides_the_run() {
         assert!(random_run(seed) == random_run(seed), "seed {seed} has two runs");
     }
 }
+
+#[tokio::test]
+#[ignore = "takes gigabytes of memory"]
+async fn the_largest_entry_causes_no_election() {
+    let cluster = Cluster::on_directories(3).await;
+    let leader = cluster.leader().await;
+    let term = cluster.term_led(leader);
+    cluster.propose(leader, 0..1, crate::MAX_MESSAGE_BYTES);
+    cluster.propose(leader, 1..2, 10);
+    cluster.expect(&ROUTERS, 2).await;
+    assert_eq!(cluster.term_led(leader), term);
+}
