@@ -6,7 +6,7 @@ use futures::future::join_all;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::harness::*;
+use super::harness::*;
 
 const CLIENTS: u64 = 6;
 const COMMITS: usize = 20;

@@ -5,7 +5,7 @@ use std::pin::pin;
 use crescando_storage::{Derivation, SqlState, Value};
 use crescando_table::{Contents, Definition, Object, StatementOptions};
 
-use crate::harness::*;
+use super::harness::*;
 
 /// Gives every row this value, by putting another column in the place of the second.
 pub async fn replace_values(client: &impl Client, name: &str, value: i64) {

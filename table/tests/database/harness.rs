@@ -5,15 +5,17 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use crescando_storage::{
-    BinaryOp, Change, CompareOp, Expr, Output, Read, Result, Rows, SqlState, Type, Uniqueness,
-    Value,
+    BinaryOp, Change, CompareOp, Expr, LockStrength, Output, ROW_ID, ROW_VERSION, Read, Result,
+    RowVersion, Rows, Scope, SqlState, Type, Uniqueness, Value,
 };
 use crescando_table::{
-    Catalog, Column, Contents, Database, Definition, Edit, EngineOptions, IndexRole, Isolation,
-    Object, Oid, Options, Sequence, Snapshot, Statement, StatementOptions, Steps, Table,
-    TableIndex, Transaction,
+    Catalog, Column, Consistency, Contents, Database, Definition, Edit, EngineOptions, IndexRole,
+    Intent, Isolation, Object, Oid, Options, Placement, Sequence, Snapshot, Statement,
+    StatementOptions, Steps, Table, TableIndex, Transaction, WhenLocked,
 };
+use futures::executor::block_on;
 use futures::poll;
+use tokio::task::coop::unconstrained;
 
 pub const RETRY: Option<SqlState> = Some(SqlState::SERIALIZATION_FAILURE);
 pub const LEVELS: [Isolation; 3] =
@@ -25,7 +27,7 @@ pub fn state<T>(result: Result<T>) -> Option<SqlState> {
 
 pub fn options(dir: Option<&Path>, checkpoint_log_bytes: u64) -> Options {
     let engine = EngineOptions { chunk_rows: 64, tail_rows: 16, ..EngineOptions::default() };
-    Options { data_dir: dir.map(Path::to_owned), engine, checkpoint_log_bytes }
+    Options { data_dir: dir.map(Path::to_owned), engine, checkpoint_log_bytes, cluster: None }
 }
 
 pub async fn open(dir: Option<&Path>) -> Database {
@@ -35,8 +37,7 @@ pub async fn open(dir: Option<&Path>) -> Database {
 /// A database in memory whose table `t` has these keys, each with the value zero.
 pub async fn with_keys(keys: impl IntoIterator<Item = i64>) -> Database {
     let database = open(None).await;
-    database.create("t").await;
-    database.write("t", insert(keys)).await.unwrap();
+    database.fill(Placement::Random, keys).await;
     database
 }
 
@@ -123,15 +124,24 @@ pub async fn pairs(
     filter: Option<Expr>,
     columns: [usize; 2],
 ) -> Vec<(i64, i64)> {
+    try_pairs(snapshot, table, filter, columns).await.unwrap()
+}
+
+pub async fn try_pairs(
+    snapshot: &Snapshot,
+    table: &Table,
+    filter: Option<Expr>,
+    columns: [usize; 2],
+) -> Result<Vec<(i64, i64)>> {
     let output = Output::Rows(columns.to_vec());
     let read = Read { table: table.id, filter, ring: None, output, order: vec![], limit: None };
     let mut pairs = Vec::new();
-    for batch in snapshot.read(read).await.unwrap() {
+    for batch in snapshot.read(read).await? {
         let int = |i, row| Value::from_array(batch.column(i), row, Type::Int8).as_i64().unwrap();
         pairs.extend((0..batch.num_rows()).map(|row| (int(0, row), int(1, row))));
     }
     pairs.sort_unstable();
-    pairs
+    Ok(pairs)
 }
 
 /// Statements that name their table: in a transaction, or on a database each in its own.
@@ -147,20 +157,47 @@ pub trait Client {
 
     /// Returns the number of rows.
     async fn write(&self, name: &str, change: Change) -> Result<u64> {
-        let table = self.table(name);
         self.run(async |statement, is_last| {
-            Ok(statement.write(&table, change, is_last).await?.rows)
+            let object = find(statement.snapshot().await?.catalog(), name).unwrap();
+            Ok(statement.write(object.table().unwrap(), change, is_last).await?.rows)
         })
         .await
     }
 
     async fn select(&self, name: &str, filter: Option<Expr>) -> Vec<(i64, i64)> {
+        self.try_select(name, filter, [0, 1]).await.unwrap()
+    }
+
+    async fn try_select(
+        &self,
+        name: &str,
+        filter: Option<Expr>,
+        columns: [usize; 2],
+    ) -> Result<Vec<(i64, i64)>> {
         let read = async |statement: Statement, _| {
             let snapshot = statement.snapshot().await?;
             let object = find(snapshot.catalog(), name).unwrap();
-            Ok(pairs(&snapshot, object.table().unwrap(), filter, [0, 1]).await)
+            try_pairs(&snapshot, object.table().unwrap(), filter, columns).await
         };
-        self.run(read).await.unwrap()
+        self.run(read).await
+    }
+
+    async fn versions(&self, filter: Option<Expr>) -> Vec<RowVersion> {
+        let found = self.try_select("t", filter, [ROW_ID, ROW_VERSION]).await.unwrap();
+        found.into_iter().map(|(id, version)| RowVersion { id, version }).collect()
+    }
+
+    async fn lock(
+        &self,
+        rows: Scope,
+        strength: LockStrength,
+        when_locked: WhenLocked,
+    ) -> Result<Vec<i64>> {
+        let table = self.table("t");
+        self.run(async |statement, _| {
+            statement.lock_rows(&table, rows, strength, when_locked).await
+        })
+        .await
     }
 
     async fn rows(&self, name: &str) -> Vec<(i64, i64)> {
@@ -188,6 +225,12 @@ pub trait Client {
         self.try_create(name, keyed_table()).await.unwrap()
     }
 
+    /// Makes the table `t` with these keys, each with the value zero.
+    async fn fill(&self, placement: Placement, keys: impl IntoIterator<Item = i64>) {
+        self.try_create("t", Table { placement, ..keyed_table() }).await.unwrap();
+        self.write("t", insert(keys)).await.unwrap();
+    }
+
     async fn alter(
         &self,
         name: &str,
@@ -211,10 +254,12 @@ pub trait Client {
 
 impl Client for Transaction {
     async fn run<T>(&self, work: impl AsyncFnOnce(Statement, bool) -> Result<T>) -> Result<T> {
+        self.refresh(Consistency::Sequential, Intent::Write).await?;
         work(self.statement(StatementOptions::default()), false).await
     }
 
     fn seen(&self) -> Arc<Catalog> {
+        block_on(unconstrained(self.refresh(Consistency::Sequential, Intent::Write))).unwrap();
         self.catalog().unwrap()
     }
 }
@@ -222,12 +267,13 @@ impl Client for Transaction {
 impl Client for Database {
     async fn run<T>(&self, work: impl AsyncFnOnce(Statement, bool) -> Result<T>) -> Result<T> {
         let transaction = begin(self);
+        transaction.refresh(Consistency::Sequential, Intent::Write).await?;
         let result = work(transaction.statement(StatementOptions::default()), true).await?;
         transaction.commit().await.map(|()| result)
     }
 
     fn seen(&self) -> Arc<Catalog> {
-        self.catalog().unwrap()
+        begin(self).seen()
     }
 }
 
@@ -237,7 +283,7 @@ pub fn begin(database: &Database) -> Transaction {
 
 /// Whether a call still waits after all that it sends, one after the other, has been answered.
 pub async fn waits(database: &Database, mut call: Pin<&mut impl Future>) -> bool {
-    for _ in 0..5 {
+    for _ in 0..if database.is_alone() { 5 } else { 12 } {
         if poll!(&mut call).is_ready() {
             return false;
         }

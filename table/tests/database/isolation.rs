@@ -6,7 +6,7 @@ use crescando_storage::{CompareOp, SqlState};
 use crescando_table::Isolation::*;
 use crescando_table::StatementOptions;
 
-use crate::harness::*;
+use super::harness::*;
 
 #[tokio::test]
 async fn a_transaction_sees_its_own_changes_and_others_see_them_after_its_commit() {

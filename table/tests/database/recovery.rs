@@ -1,6 +1,7 @@
 //! What a start makes of checkpoints, the log, and all that was left open.
 
 use std::collections::BTreeMap;
+use std::pin::pin;
 
 use crescando_storage::{CompareOp, SqlState};
 use crescando_table::{Contents, Database, Definition, Object, Oid};
@@ -155,4 +156,16 @@ async fn a_damaged_or_missing_chunk_file_stops_the_start_with_its_name() {
         std::fs::write(path, original).unwrap();
     }
     assert_eq!(open(Some(dir.path())).await.rows("t").await.len(), 200);
+}
+
+#[tokio::test]
+async fn a_shutdown_ends_a_wait() {
+    let database = with_keys([1]).await;
+    let owner = begin(&database);
+    owner.write("t", add(None, 1)).await.unwrap();
+    let mut write = pin!(database.write("t", add(None, 1)));
+    assert_waits(&database, write.as_mut()).await;
+    database.shutdown().await.unwrap();
+    assert_eq!(state(write.await), Some(SqlState::ADMIN_SHUTDOWN));
+    assert_eq!(state(owner.commit().await), Some(SqlState::ADMIN_SHUTDOWN));
 }

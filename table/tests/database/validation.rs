@@ -90,5 +90,6 @@ fn the_deepest_expression_allowed_is_applied_and_replayed() {
         assert_eq!(open(Some(dir.path())).await.rows("t").await, expected);
     };
     let caller = std::thread::Builder::new().stack_size(64 << 20);
-    caller.spawn(|| futures::executor::block_on(test)).unwrap().join().unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+    caller.spawn(move || runtime.block_on(test)).unwrap().join().unwrap();
 }

@@ -3,44 +3,26 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use crescando_storage::{
-    Change, LockStrength, ROW_ID, ROW_VERSION, Result, RowVersion, Scope, SqlState,
-};
+use crescando_storage::{Change, LockStrength, Scope, SqlState};
 use crescando_table::{StatementOptions, Transaction, WhenLocked};
 use futures::future::{join_all, select};
 
-use crate::harness::*;
+use super::harness::*;
 
 const DEADLOCK: Option<SqlState> = Some(SqlState::DEADLOCK_DETECTED);
-
-async fn versions(transaction: &Transaction, wanted: i64) -> Vec<RowVersion> {
-    let snapshot = transaction.statement(StatementOptions::default()).snapshot().await.unwrap();
-    let found = pairs(&snapshot, &transaction.table("t"), key(wanted), [ROW_ID, ROW_VERSION]).await;
-    found.into_iter().map(|(id, version)| RowVersion { id, version }).collect()
-}
-
-async fn lock(
-    transaction: &Transaction,
-    rows: Scope,
-    strength: LockStrength,
-    when_locked: WhenLocked,
-) -> Result<Vec<i64>> {
-    let statement = transaction.statement(StatementOptions::default());
-    statement.lock_rows(&transaction.table("t"), rows, strength, when_locked).await
-}
 
 #[tokio::test]
 async fn a_locked_row_is_waited_for_refused_or_skipped_and_stays_current() {
     use LockStrength::*;
     let database = with_keys([1, 2]).await;
     let (holder, other) = (begin(&database), begin(&database));
-    let held = versions(&holder, 1).await;
-    lock(&holder, Scope::Versions(held.repeat(2)), Share, WhenLocked::Wait).await.unwrap();
+    let held = holder.versions(key(1)).await;
+    holder.lock(Scope::Versions(held.repeat(2)), Share, WhenLocked::Wait).await.unwrap();
 
-    let refused = lock(&other, Scope::All, Update, WhenLocked::Fail).await;
+    let refused = other.lock(Scope::All, Update, WhenLocked::Fail).await;
     assert_eq!(state(refused), Some(SqlState::LOCK_NOT_AVAILABLE));
-    assert_eq!(lock(&other, Scope::All, Update, WhenLocked::Skip).await, Ok(vec![held[0].id]));
-    assert_eq!(lock(&other, Scope::All, Share, WhenLocked::Fail).await, Ok(vec![]));
+    assert_eq!(other.lock(Scope::All, Update, WhenLocked::Skip).await, Ok(vec![held[0].id]));
+    assert_eq!(other.lock(Scope::All, Share, WhenLocked::Fail).await, Ok(vec![]));
     drop(other);
 
     let mut write = pin!(database.write("t", add(None, 1)));
@@ -80,7 +62,7 @@ async fn one_transaction_of_a_cycle_fails_and_the_others_commit() {
             transaction.write("t", add(key(own), 1)).await.unwrap();
             transactions.push((transaction, (own + 1) % length));
         }
-        let finish = async |(transaction, next): (Transaction, i64)| {
+        let finish = |(transaction, next): (Transaction, i64)| async move {
             transaction.write("t", add(key(next), 1)).await?;
             transaction.commit().await
         };
@@ -98,7 +80,7 @@ async fn two_writers_that_both_want_the_table_alone_are_a_deadlock() {
     let (first, second) = (begin(&database), begin(&database));
     first.write("t", insert([1])).await.unwrap();
     second.write("t", insert([2])).await.unwrap();
-    let truncate = async |transaction: Transaction| {
+    let truncate = |transaction: Transaction| async move {
         transaction.truncate("t").await?;
         transaction.commit().await
     };
@@ -150,16 +132,4 @@ async fn a_cancelled_drop_lets_writers_in_again() {
     database.write("t", insert([2])).await.unwrap();
     writer.commit().await.unwrap();
     assert_eq!(database.rows("t").await, [(1, 0), (2, 0)]);
-}
-
-#[tokio::test]
-async fn a_shutdown_ends_a_wait() {
-    let database = with_keys([1]).await;
-    let owner = begin(&database);
-    owner.write("t", add(None, 1)).await.unwrap();
-    let mut write = pin!(database.write("t", add(None, 1)));
-    assert_waits(&database, write.as_mut()).await;
-    database.shutdown().await.unwrap();
-    assert_eq!(state(write.await), Some(SqlState::ADMIN_SHUTDOWN));
-    assert_eq!(state(owner.commit().await), Some(SqlState::ADMIN_SHUTDOWN));
 }
