@@ -22,6 +22,9 @@ pub(crate) struct Parcel<D> {
     through: Position,
     wants_report: bool,
     deliveries: Vec<D>,
+    /// Theirs, for the sender's own use.
+    #[serde(skip)]
+    pub cost: usize,
 }
 
 /// An inbox has missed a parcel.
@@ -97,7 +100,8 @@ impl Feed {
             self.report_asked_at = through;
         }
         self.sent = through;
-        Some(Parcel { epoch: self.epoch, after, through, wants_report, deliveries })
+        let cost = (unsent - queue.cost_after(through)) as usize;
+        Some(Parcel { epoch: self.epoch, after, through, wants_report, deliveries, cost })
     }
 }
 
@@ -121,7 +125,7 @@ impl Inbox {
         &mut self,
         parcel: Parcel<Delivery<M, R>>,
     ) -> Result<Vec<Delivery<M, R>>, Gap> {
-        let Parcel { epoch, after, through, wants_report, mut deliveries } = parcel;
+        let Parcel { epoch, after, through, wants_report, mut deliveries, .. } = parcel;
         if after > self.received {
             return Err(Gap { epoch, received: self.received });
         }

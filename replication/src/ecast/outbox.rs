@@ -38,6 +38,12 @@ pub(crate) struct Offer {
     pub(super) messages: Vec<Offered>,
 }
 
+impl Offer {
+    pub fn bytes(&self) -> usize {
+        self.messages.iter().map(|offered| offered.message.len()).sum()
+    }
+}
+
 /// The leader's word to a sender whose messages are not simply on their way.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Standing {

@@ -36,6 +36,15 @@ pub(crate) enum Packet {
 }
 
 impl Packet {
+    /// About how much it holds of applications' messages.
+    pub fn bulk_bytes(&self) -> usize {
+        match self {
+            Packet::Offer(offer) => offer.bytes(),
+            Packet::Parcel(parcel) => parcel.cost,
+            _ => 0,
+        }
+    }
+
     pub fn lane(&self) -> Lane {
         use Packet::*;
         match self {

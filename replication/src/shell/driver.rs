@@ -142,7 +142,7 @@ impl<E: Engine> Driver<E> {
         self.peer.router.handle_committed(committed)?;
         let view = self.peer.router.view();
         if let Some(network) = self.shared.network.as_ref().filter(|_| view.position != before) {
-            network.fill_in(view);
+            network.fill_in_members(view);
         }
         Ok(())
     }
@@ -173,7 +173,7 @@ impl<E: Engine> Driver<E> {
 
     fn follow_view(&mut self) {
         let view = self.peer.member.view();
-        self.shared.network.iter().for_each(|network| network.fill_in(view));
+        self.shared.network.iter().for_each(|network| network.fill_in_members(view));
         self.shared.exports.lock().retain(|(node, at), _| {
             view.members
                 .get(node)
@@ -216,7 +216,9 @@ impl<E: Engine> Driver<E> {
         let (network, consensus) = (self.shared.network.as_ref(), || self.consensus.clone());
         match action {
             Action::Send(to, packet) => {
-                network.iter().for_each(|network| network.send(to, &packet))
+                if let Some(network) = network {
+                    network.send(to, packet);
+                }
             }
             Action::Greet => network.iter().for_each(|network| network.greet()),
             Action::Apply(deliveries, through) => {

@@ -13,7 +13,9 @@
 mod checkpoints;
 mod driver;
 mod fetch;
+mod line;
 mod network;
+mod reception;
 mod roster;
 mod shared;
 mod worker;
@@ -25,8 +27,9 @@ use futures::FutureExt;
 use tokio::sync::mpsc;
 
 use self::driver::Driver;
+use self::network::Network;
 pub(crate) use self::network::Request;
-use self::network::{Network, Reception};
+use self::reception::Reception;
 use self::roster::Roster;
 use self::shared::Input;
 pub(crate) use self::shared::{Budget, Shared};
