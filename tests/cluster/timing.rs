@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::bank::Bank;
 use crate::cluster::Cluster;
-use crate::sql::try_rows;
+use crate::sql::{eventually, try_rows};
 
 const KILLS: usize = 5;
 const LOAD_TIME: Duration = Duration::from_secs(30);
@@ -49,9 +49,7 @@ async fn elections_under_full_load() {
     }
     cluster.settle().await;
     let bank = Bank::open(&cluster).await;
-    let count = |text| (0..3).map(|node| cluster.output(node).matches(text).count()).sum::<usize>();
-    let elections = count("now leads");
-    assert!(elections > 0, "the first election went unnoticed, and so would any other");
+    let before = elections(&cluster);
 
     // Each node by itself is given enough to keep all cores busy twice over.
     let cores = std::thread::available_parallelism().unwrap().get();
@@ -64,17 +62,16 @@ async fn elections_under_full_load() {
             }
         });
     }
-    let (client, mut looks, mut suspicions) = (cluster.connect(0).await, 0, 0);
-    while Instant::now() < end {
-        let sql = "select address from crescando.nodes where state = 'suspected'";
-        suspicions += try_rows(&client, sql).await.unwrap().len();
-        looks += 1;
-        tokio::time::sleep(Duration::from_millis(100)).await;
-    }
     queries.join_all().await;
-    println!(
-        "{} elections in {LOAD_TIME:?} of full load; {suspicions} suspected nodes in {looks} looks",
-        count("now leads") - elections
-    );
+    let after = elections(&cluster);
+    println!("{} elections in {LOAD_TIME:?} of full load", after - before);
     bank.close(&cluster).await;
+
+    // A count that missed this election would miss any.
+    cluster.kill(&[cluster.leader().await]).await;
+    eventually(async || (elections(&cluster) > after).then_some(())).await;
+}
+
+fn elections(cluster: &Cluster) -> usize {
+    (0..3).map(|node| cluster.output(node).matches("now leads").count()).sum()
 }
