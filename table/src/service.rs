@@ -9,6 +9,7 @@
 //! runtime which opened the database.
 
 use std::future::ready;
+use std::time::Duration;
 
 use bytes::Bytes;
 use crescando_replication::{NodeId, Service};
@@ -21,6 +22,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio::task::{JoinError, JoinSet};
+use tokio::time::{Instant, sleep};
 
 use crate::presence::Presences;
 use crate::published::Published;
@@ -30,6 +32,10 @@ use crate::{Database, Oid};
 
 /// A part with more rows than this is encoded on a thread that may block.
 const MAX_ROWS_ENCODED_IN_PLACE: usize = 4096;
+
+/// The cluster's horizon travels with heartbeats. If it takes longer than this, a snapshot holds it.
+const FLOOR_TIME: Duration = Duration::from_secs(2);
+const FLOOR_POLL: Duration = Duration::from_millis(10);
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -57,6 +63,8 @@ pub(crate) enum Request {
         table: TableId,
     },
     Vacuum(TableId),
+    /// Answered once [`reach_floor`] returns.
+    Floor(Position),
     /// The node's rows and bytes.
     Load,
     /// How many sessions it has in a database.
@@ -114,6 +122,15 @@ pub(crate) fn check_not_dismissed(published: &Published, reader: Reader) -> Resu
     }
 }
 
+/// Waits a while for this node to keep no history before a position for the sake of others.
+pub(crate) async fn reach_floor(published: &Published, position: Position) {
+    let deadline = Instant::now() + FLOOR_TIME;
+    let floor = || published.committed()?.rows.floor();
+    while floor().is_some_and(|floor| floor < position) && Instant::now() < deadline {
+        sleep(FLOOR_POLL).await;
+    }
+}
+
 /// Answers the requests of other nodes.
 pub(crate) struct Reads {
     published: Published,
@@ -122,7 +139,7 @@ pub(crate) struct Reads {
 }
 
 impl Reads {
-    /// The work will be done on the caller's runtime.
+    /// The work will be done on the caller's runtime, which needs the stack for the deepest filter.
     pub fn new(published: Published, presences: Presences) -> Self {
         Self { published, presences, runtime: Handle::current() }
     }
@@ -201,10 +218,12 @@ async fn answer(
         Request::IndexUsage { position, table } => {
             only(at(Some(position))?.index_usage(table, &ring).transpose()?)
         }
-        Request::Vacuum(table) => {
-            only(newest_with(table)?.vacuum(table).await)
-        }
+        Request::Vacuum(table) => only(newest_with(table)?.vacuum(table).await),
         Request::Presence(database) => only(Ok(presences.count(database))),
+        Request::Floor(position) => {
+            reach_floor(&published, position).await;
+            only(Ok(()))
+        }
         Request::Load => {
             let size = at(None)?.size();
             only(Ok((size.rows, size.bytes)))

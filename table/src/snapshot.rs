@@ -122,14 +122,28 @@ impl Snapshot {
         Ok(total)
     }
 
+    /// Gives the nodes time to learn that none of them reads before this snapshot, if that is so.
+    /// Until then they keep the row versions that [`Self::vacuum`] is meant to reclaim.
+    pub async fn outlast_older(&self) {
+        let position = self.rows.position();
+        let others = self.ask_others(Request::Floor(position));
+        futures::join!(service::reach_floor(self.database.published(), position), others);
+    }
+
     /// Reclaims all of a table's row versions that no snapshot sees, and makes new statistics for
     /// the chunks that had any, on every node that answers. It blocks no read and no write.
     pub async fn vacuum(&self, table: &Table) -> Result<()> {
-        let (node, request) = (self.database.node(), Request::Vacuum(table.id).encode());
+        let others = self.ask_others(Request::Vacuum(table.id));
+        let (own, others) = futures::join!(self.rows.vacuum(table.id), others);
+        others.iter().try_for_each(|answer| service::decode::<()>(answer)).and(own)
+    }
+
+    /// The answers of those other nodes that give one.
+    async fn ask_others(&self, request: Request) -> Vec<Vec<Bytes>> {
+        let (node, request) = (self.database.node(), request.encode());
         let view = node.view();
         let others = view.members.keys().filter(|member| **member != node.id());
-        let others = join_all(others.map(|member| node.ask(*member, request.clone())));
-        let (own, others) = futures::join!(self.rows.vacuum(table.id), others);
-        others.iter().flatten().try_for_each(|answer| service::decode::<()>(answer)).and(own)
+        let answers = join_all(others.map(|member| node.ask(*member, request.clone()))).await;
+        answers.into_iter().flatten().collect()
     }
 }

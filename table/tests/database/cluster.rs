@@ -8,12 +8,17 @@ use std::time::Duration;
 use crescando_storage::{Result, SqlState};
 use crescando_table::{ClusterOptions, Database, KeyspaceRange, MemoryNetwork, NodeState, Options};
 use tempfile::TempDir;
-use tokio::runtime::Runtime;
+use tokio::runtime::{Builder, Runtime};
 
 use crate::harness::*;
 
 /// Where nodes answer each other's reads, so that a test may block its own runtime.
-static SERVERS: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
+static SERVERS: LazyLock<Runtime> = LazyLock::new(|| {
+    Builder::new_multi_thread().thread_stack_size(STACK_BYTES).enable_all().build().unwrap()
+});
+
+/// Enough for the deepest expression.
+pub const STACK_BYTES: usize = 64 << 20;
 
 /// How long something that must come about may take on a loaded machine.
 const PATIENCE: Duration = Duration::from_secs(120);

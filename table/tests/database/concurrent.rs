@@ -11,11 +11,15 @@ use super::harness::*;
 const CLIENTS: u64 = 6;
 const COMMITS: usize = 20;
 
+/// Each costs many times as much there, and far more attempts collide.
+const COMMITS_IN_A_CLUSTER: usize = 4;
+
 /// Runs clients, each on a thread of its own, until each has had its share of attempts succeed.
-fn race(seed: u64, attempt: impl AsyncFn(&mut StdRng) -> Result<()> + Sync) {
+fn race(database: &Database, seed: u64, attempt: impl AsyncFn(&mut StdRng) -> Result<()> + Sync) {
+    let share = if database.is_alone() { COMMITS } else { COMMITS_IN_A_CLUSTER };
     let client = async |number| {
         let (mut rng, mut commits) = (StdRng::seed_from_u64(seed * CLIENTS + number), 0);
-        while commits < COMMITS {
+        while commits < share {
             match state(attempt(&mut rng).await) {
                 None => commits += 1,
                 Some(SqlState::SERIALIZATION_FAILURE | SqlState::DEADLOCK_DETECTED) => {}
@@ -51,7 +55,7 @@ async fn serializable_transactions_keep_an_invariant_that_each_keeps_alone() {
     for seed in 0..3 {
         let database = with_keys([]).await;
         database.create("u").await;
-        race(seed, async |rng| {
+        race(&database, seed, async |rng| {
             let transaction = database.begin(Isolation::Serializable);
             let rows = count(&transaction).await;
             assert!(rows.len() <= MOST_ROWS, "seed {seed}: {rows:?}");
@@ -88,7 +92,7 @@ async fn transfer(database: &Database, rng: &mut StdRng) -> Result<()> {
 #[tokio::test]
 async fn transfers_at_all_levels_with_savepoints_and_definitions_finish_and_keep_the_total() {
     let database = with_keys(0..8).await;
-    race(0, async |rng| {
+    race(&database, 0, async |rng| {
         assert_eq!(total(&database.rows("t").await), 0);
         transfer(&database, rng).await
     });

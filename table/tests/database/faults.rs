@@ -55,6 +55,8 @@ async fn a_transaction_of_a_node_that_was_cut_off_is_aborted_and_never_reads_wit
 async fn with_a_range_lost_what_names_another_key_goes_on_and_all_else_fails_whole() {
     let mut cluster = Cluster::start(5, 1).await;
     cluster.fill(Placement::Hash(vec![0]), 0..40).await;
+    // A node counts the rows once it has applied their commit.
+    cluster.nodes[4].confirm().await.unwrap();
     let lost = cluster.nodes[0].nodes().await[4].rows.unwrap();
     drop(cluster.nodes.pop());
     let database = &cluster.nodes[0];

@@ -5,11 +5,13 @@ use std::pin::pin;
 use crescando_storage::{
     BinaryOp, Change, CompareOp, Expr, LockStrength, Result, Scope, SqlState, Type, Value,
 };
-use crescando_table::{Database, Isolation, Placement, Statement, Transaction, WhenLocked};
+use crescando_table::{
+    Database, Isolation, MAX_EXPRESSION_DEPTH, Placement, Statement, Transaction, WhenLocked,
+};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::cluster::{Cluster, agreed_rows};
+use crate::cluster::{Cluster, STACK_BYTES, agreed_rows};
 use crate::harness::*;
 
 const TAKEN: Option<SqlState> = Some(SqlState::UNIQUE_VIOLATION);
@@ -254,4 +256,29 @@ async fn serializable_sees_a_phantom_in_whichever_group_it_appears() {
         cluster.write("t", Change::Insert(pack([row]))).await.unwrap();
         assert_eq!(state(transaction.commit().await), RETRY.filter(|_| is_phantom), "key {new}");
     }
+}
+
+#[tokio::test]
+async fn an_update_that_moves_many_rows_loses_none() {
+    const ROWS: i64 = 12_000;
+    let cluster = Cluster::start(2, 1).await;
+    cluster.fill(Placement::Hash(vec![0]), 0..ROWS).await;
+    assert_eq!(cluster.write("t", shift_keys(None, 1)).await, Ok(ROWS as u64));
+    let expected = Vec::from_iter((1..=ROWS).map(|key| (key, 0)));
+    assert!(agreed_rows(&cluster.nodes, "t").await == expected);
+}
+
+#[test]
+fn the_deepest_filter_allowed_is_read_on_other_nodes() {
+    let test = async || {
+        let cluster = spread(Placement::Hash(vec![0])).await;
+        let plus_one = |sum: Expr, _| Expr::Binary(BinaryOp::Add, sum.into(), int(1));
+        let sum = (2..MAX_EXPRESSION_DEPTH).fold(Expr::Column(1), plus_one);
+        let filter = Expr::Compare(CompareOp::Gt, sum.into(), int(MAX_EXPRESSION_DEPTH as i64));
+        let expected = Vec::from_iter((3..KEYS).map(|key| (key, key)));
+        assert_eq!(cluster.select("t", Some(filter)).await, expected);
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+    let caller = std::thread::Builder::new().stack_size(STACK_BYTES);
+    caller.spawn(move || runtime.block_on(test())).unwrap().join().unwrap();
 }

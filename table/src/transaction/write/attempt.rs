@@ -125,7 +125,7 @@ impl Statement {
                 }
                 Round::Blocked(written, reply) => {
                     if written.rows > 0 {
-                        draft.body().change.narrow(reply.position, &written.pending);
+                        draft.body().change.narrow(&written.pending);
                     }
                     add(&mut total, written);
                     self.wait_for(&reply).await?;
