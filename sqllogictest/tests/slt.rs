@@ -26,7 +26,10 @@ fn main() -> Result<()> {
     for file in files()? {
         for (protocol_name, protocol) in [("simple", simple), ("extended", Protocol::Extended)] {
             for (path_name, direct) in [("direct", true), ("general", false)] {
-                for (size_name, count) in [("alone", 1), ("cluster", PARTITIONED)] {
+                // Five nodes take far longer than one, so there each protocol goes with one path.
+                let is_paired = direct == (protocol != Protocol::Extended);
+                let cluster = is_paired.then_some(("cluster", PARTITIONED));
+                for (size_name, count) in [("alone", 1)].into_iter().chain(cluster) {
                     let stem = file.file_stem().unwrap_or_default().display();
                     let name = format!("{stem}::{protocol_name}::{path_name}::{size_name}");
                     let file = file.clone();

@@ -81,6 +81,10 @@ impl Horizon {
         own.map(|(position, _)| *position)
     }
 
+    pub fn floor(&self) -> Option<Position> {
+        self.0.lock().floor
+    }
+
     pub fn set_floor(&self, floor: Option<Position>) {
         let mut state = self.0.lock();
         state.floor = floor;

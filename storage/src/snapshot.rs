@@ -76,6 +76,11 @@ impl Snapshot {
         Some(self.pinned(position, Owner::OtherNode, tables))
     }
 
+    /// What [`crate::Engine::retain`] was last given.
+    pub fn floor(&self) -> Option<Position> {
+        self.0.horizon.floor()
+    }
+
     /// The position of the engine's oldest snapshot, if that is older than this one. Those made by
     /// [`Self::at`] do not count.
     pub fn oldest_snapshot(&self) -> Option<Position> {

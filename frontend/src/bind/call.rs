@@ -187,7 +187,7 @@ impl<'a> Binder<'a> {
     pub(super) fn scalar_function(&mut self, name: &str, arguments: Vec<Typed>) -> Result<Typed> {
         let functions::Resolved { function, arguments: types, result } =
             functions::resolve(name, &types_of(&arguments))?;
-        self.uses_catalog |= function.uses_catalog();
+        *self.uses_catalog.get_mut() |= function.uses_catalog();
         let arguments = self.implicit_all(arguments, &types)?;
         Ok(Typed::new(Expr::Extension(Extension::Call { function, result }, arguments), result))
     }

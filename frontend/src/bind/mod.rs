@@ -45,6 +45,7 @@ mod window;
 mod with;
 mod write;
 
+use std::cell::Cell;
 use std::fmt;
 use std::sync::Arc;
 
@@ -89,7 +90,7 @@ pub fn bind(
     Ok(Bound {
         statement,
         locks: binder.locks,
-        uses_catalog: binder.uses_catalog,
+        uses_catalog: binder.uses_catalog.get(),
         columns: binder.columns,
         parameters,
         fields,
@@ -126,7 +127,7 @@ struct Binder<'a> {
     /// The name of the column of the scalar subquery bound last.
     last_subquery_name: CompactString,
     locks: Vec<(Arc<Table>, LockStrength)>,
-    uses_catalog: bool,
+    uses_catalog: Cell<bool>,
 }
 
 /// A bound expression.
@@ -178,7 +179,7 @@ impl<'a> Binder<'a> {
             implied_terms_left: MAX_IMPLIED_TERMS,
             last_subquery_name: CompactString::default(),
             locks: Vec::new(),
-            uses_catalog: false,
+            uses_catalog: Cell::new(false),
         }
     }
 

@@ -30,12 +30,20 @@ pub fn with_parts<T>(name: &ObjectName, act: impl FnOnce(&[&str]) -> Result<T>) 
 }
 
 impl<'a> Binder<'a> {
+    /// Finds a relation, and notes that the statement rests on the catalog.
+    pub(super) fn look_up(&self, parts: &[&str]) -> Result<Result<&'a Arc<Object>, Missing>> {
+        let found = self.namespace.find(self.catalog, parts)?;
+        let system = found.as_ref().ok().and_then(|object| SystemView::with_oid(object.oid));
+        self.uses_catalog.update(|uses| uses || system.is_none_or(SystemView::uses_catalog));
+        Ok(found)
+    }
+
     /// A relation that is to be changed, unless there is none of that name.
     pub(super) fn find_relation(
         &self,
         name: &ObjectName,
     ) -> Result<Result<&'a Arc<Object>, Missing>> {
-        match with_parts(name, |parts| self.namespace.find(self.catalog, parts))? {
+        match with_parts(name, |parts| self.look_up(parts))? {
             Ok(object) if SystemView::with_oid(object.oid).is_some() => fail(
                 SqlState::INSUFFICIENT_PRIVILEGE,
                 format!("permission denied: \"{}\" is a system catalog", object.name),
@@ -54,7 +62,7 @@ impl<'a> Binder<'a> {
 
     /// The table of `COPY ... TO`.
     pub(super) fn copied_table(&self, name: &ObjectName) -> Result<&'a Arc<Table>> {
-        match with_parts(name, |parts| self.namespace.find(self.catalog, parts))? {
+        match with_parts(name, |parts| self.look_up(parts))? {
             Ok(object) if object.table().is_none() => {
                 let message = format!("cannot copy from {} \"{}\"", noun(object), object.name);
                 Err(Error::new(SqlState::WRONG_OBJECT_TYPE, message)
@@ -67,8 +75,7 @@ impl<'a> Binder<'a> {
     /// The target of a write or of `COPY ... FROM`.
     pub(super) fn table(&self, name: &ObjectName) -> Result<&'a Arc<Table>> {
         with_parts(name, |parts| {
-            let object =
-                self.namespace.find(self.catalog, parts)?.map_err(|_| no_relation(parts))?;
+            let object = self.look_up(parts)?.map_err(|_| no_relation(parts))?;
             let name = &object.name;
             match &object.definition {
                 Definition::Table(table) => Ok(table),

@@ -127,9 +127,7 @@ impl<'a> Binder<'a> {
             let system = |oid| SystemView::with_oid(oid).map(SystemView::object);
             return Ok(oid.and_then(|oid| self.catalog.object(oid).or_else(|| system(oid))));
         }
-        let object = self.namespace.find(self.catalog, parts)?.ok();
-        let system = object.and_then(|object| SystemView::with_oid(object.oid));
-        self.uses_catalog |= system.is_none_or(SystemView::uses_catalog);
+        let object = self.look_up(parts)?.ok();
         if let (Naming::Recording(record), Some(object)) = (&mut self.naming, object) {
             record.names.insert(parts.iter().map(|part| (*part).to_owned()).collect(), object.oid);
         }

@@ -96,6 +96,7 @@ pub(crate) async fn vacuum(
             format!("skipping \"{name}\" --- cannot {verb} non-tables or special system tables");
         notices.push(Error::new(SqlState::WARNING, message));
     }
+    invocation.snapshot.outlast_older().await;
     for table in tables {
         invocation.snapshot.vacuum(table).await?;
     }

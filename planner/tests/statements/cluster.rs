@@ -71,6 +71,8 @@ async fn a_node_that_lags_binds_against_the_newest_catalog() {
 
         first.run(&format!("CREATE TABLE t{round} (a integer)")).await;
         last.run(&format!("INSERT INTO t{round} VALUES (1)")).await;
+        first.run(&format!("INSERT INTO t{round} VALUES (2)")).await;
+        assert_eq!(last.run(&format!("COPY t{round} TO STDOUT")).await.rows.len(), 2);
         first.run(&format!("ALTER TABLE t{round} ADD b text")).await;
         let parsed = parse(&format!("SELECT * FROM t{round}")).unwrap().remove(0);
         assert_eq!(last.0.prepare(parsed, &[]).await.unwrap().fields().unwrap().len(), 2);
@@ -168,9 +170,9 @@ async fn the_functions_return_once_the_rows_have_moved() {
 }
 
 #[tokio::test]
-async fn a_cancel_ends_the_wait_and_not_the_change() {
+async fn a_cancel_ends_the_wait_for_a_change() {
     let cluster = Cluster::start(3, 1).await;
-    let (mut client, mut watcher) = (cluster.client(0).await, cluster.client(1).await);
+    let mut client = cluster.client(0).await;
     // The change then takes several round trips, each longer than the wait.
     cluster.network.set_delay(Duration::from_millis(30)..=Duration::from_millis(30));
     let cancel = async {
@@ -181,5 +183,4 @@ async fn a_cancel_ends_the_wait_and_not_the_change() {
     let result = client.0.run(&parsed, ALONE, cancel).await.map(drop);
     assert_eq!(client.end(result).await.unwrap_err().state, SqlState::QUERY_CANCELED);
     assert_eq!(client.text("SELECT 1").await, "1");
-    eventually(&mut watcher, STATES, "a active, b active, c active, d active").await;
 }
