@@ -1,12 +1,17 @@
 use crescando_simulation::{Coverage, run_seed};
 
-/// Enough to reach every kind of event. `crescando-simulation --seeds N` runs more.
-const QUICK_SEEDS: u64 = 40;
+/// The share goes on past the first number until it has reached every kind of event, since any change
+/// of the protocol changes what each seed does.
+const MIN_SEEDS: u64 = 16;
+const MAX_SEEDS: u64 = 100;
 
 #[test]
 fn the_quick_share_passes_and_reaches_every_kind_of_event() {
     let mut coverage = Coverage::default();
-    for seed in 0..QUICK_SEEDS {
+    for seed in 0..MAX_SEEDS {
+        if seed >= MIN_SEEDS && coverage.missing().is_empty() {
+            break;
+        }
         let report = run_seed(seed);
         assert!(
             report.violations.is_empty(),

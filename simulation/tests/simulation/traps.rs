@@ -107,15 +107,13 @@ fn a_copy_that_is_not_yet_on_disk_releases_no_other() {
 
 #[test]
 fn a_write_that_is_overtaken_by_an_expansion_finds_the_new_replicas() {
-    scenario(4, Settings { replication_factor: 1, ..QUIET }, async |cluster| {
+    scenario(4, Settings { replication_factor: 2, ..QUIET }, async |cluster| {
         let standby = cluster.add(true);
         cluster.settle().await.unwrap();
-        // The sender goes on answering the routers, but its write waits for the leader's ear.
         let (sender, leader) = (cluster.process(N4), cluster.address(cluster.leader().unwrap()));
         cluster.network.cut("n4", &leader);
         let expand = async {
             until_suspected(cluster, N4).await;
-            // The ranges of the silent node cannot move yet.
             let result = cluster.process(N2).reconfigure(Reconfiguration::Activate(standby)).await;
             let view = cluster.view();
             cluster.network.heal();
