@@ -11,6 +11,7 @@ use crate::QUIET;
 const WRITE_BYTES: usize = 1 << 20;
 
 #[test]
+#[cfg_attr(debug_assertions, ignore = "building the cluster is slow without --release")]
 fn among_64_nodes_a_keyed_write_reaches_only_its_three_replicas() {
     let (mut position, mut replicas) = (0, BTreeSet::new());
     let report = run_script(0, QUIET, async |cluster| {
