@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use arrow_array::{RecordBatch, RecordBatchOptions};
 use arrow_schema::{Field, Schema, SchemaRef};
@@ -23,13 +24,17 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PhysicalExpr, PlanProperties,
 };
-use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::task::coop::consume_budget;
+use tokio::task::yield_now;
 
 use super::error::{from_datafusion, to_datafusion};
 use super::formula::name;
 use super::translate::{Translator, project};
 use crate::response::BatchStream;
+
+/// How long a statement keeps its thread while others wait, unless one batch takes longer.
+const TIME_SLICE: Duration = Duration::from_millis(10);
 
 /// Starts a stream anew. The step of a recursive query opens its leaves once for each round.
 pub type Open = Arc<dyn Fn() -> BatchStream + Send + Sync>;
@@ -128,12 +133,23 @@ pub fn one_partition(schema: SchemaRef) -> Arc<PlanProperties> {
 
 /// Gives way to other tasks every so many batches. DataFusion's `cooperative` pays before it polls,
 /// so in a plan deeper than a task's budget no poll would ever reach a leaf.
+///
+/// It also gives way by the clock, since a budget lasts for half a million rows, whatever they cost.
 pub fn yielding(
     schema: SchemaRef,
     batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
 ) -> SendableRecordBatchStream {
-    let paid = batches.and_then(|batch| consume_budget().map(|()| Ok(batch)));
-    Box::pin(RecordBatchStreamAdapter::new(schema, paid))
+    let paid =
+        stream::unfold((batches.boxed(), Instant::now()), |(mut batches, mut since)| async move {
+            let batch = batches.next().await?;
+            if since.elapsed() >= TIME_SLICE {
+                yield_now().await;
+                since = Instant::now();
+            }
+            consume_budget().await;
+            Some((batch, (batches, since)))
+        });
+    Box::pin(RecordBatchStreamAdapter::new(schema, paid.fuse()))
 }
 
 pub struct SourceExec {

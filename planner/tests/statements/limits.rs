@@ -62,6 +62,23 @@ async fn a_dropped_statement_frees_its_thread_and_its_memory() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_statement_with_few_but_costly_rows_lets_others_pass() {
+    let planner = planner(Options { query_threads: 1, ..Options::default() }).await;
+    let (mut first, mut second) = (Client::new(&planner).await, Client::new(&planner).await);
+    let costly = "SELECT count(*) FROM generate_series(1, 400000) n \
+        WHERE md5(repeat(n::text, 500)) = ''";
+    let cheap = async {
+        tokio::time::sleep(Duration::from_millis(50)).await;
+        second.text("SELECT state FROM crescando.nodes").await
+    };
+    tokio::select! {
+        biased;
+        _ = first.run(costly) => panic!("the cheap statement has waited for the costly one"),
+        state = cheap => assert_eq!(state, "active"),
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn deep_plans_are_answered_or_refused() {
     let mut client = Client::new(&planner(Options::default()).await).await;
     let list = |count, item: fn(usize) -> String, separator| {
