@@ -11,7 +11,7 @@ use std::time::Duration;
 use futures::{FutureExt, StreamExt};
 use openraft::metrics::RaftServerMetrics;
 use openraft::raft::VoteRequest;
-use openraft::rt::{Instant, WatchReceiver};
+use openraft::rt::WatchReceiver;
 use tokio::sync::{mpsc, watch};
 use tokio::task::coop::unconstrained;
 use tokio::time::{sleep, timeout};
@@ -19,10 +19,11 @@ use tokio::time::{sleep, timeout};
 use super::types::{Raft, Types, Vote, log_id};
 use crate::ecast::Submission;
 
-/// How often a leader looks whether a majority has answered since its last look.
-const LOOK_INTERVAL: Duration = Duration::from_millis(250);
+/// How often a leader sends a heartbeat, and looks whether a majority has answered any since its last
+/// look.
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 /// After this many in vain it steps down. Counting looks forgives a pause of its own process.
-const MAX_UNHEARD_LOOKS: u32 = 6;
+const MAX_UNHEARD_LOOKS: u32 = 15;
 const RETRY_DELAY: Duration = Duration::from_millis(10);
 
 /// Submissions, and the term in which they were proposed.
@@ -45,7 +46,7 @@ fn needs_clock(server: &RaftServerMetrics<Types>) -> bool {
 
 /// Keeps `leading` and Raft's clock up to date, until Raft stops.
 pub(super) async fn supervise(raft: Raft, leading: watch::Sender<Option<u64>>) {
-    let (mut server, mut unheard_looks) = (raft.server_metrics(), 0);
+    let (mut server, mut unheard_looks, mut last_heard) = (raft.server_metrics(), 0, None);
     loop {
         let (term, needs_clock) = {
             let server = server.borrow_and_update();
@@ -61,9 +62,16 @@ pub(super) async fn supervise(raft: Raft, leading: watch::Sender<Option<u64>>) {
             Some(term) => match timeout(LOOK_INTERVAL, server.changed()).await {
                 Ok(changed) => changed,
                 Err(_) => {
-                    unheard_looks = if is_heard(&raft) { 0 } else { unheard_looks + 1 };
+                    // An answer counts however old it is, since this look may itself be late.
+                    let heard = raft.metrics().borrow_watched().last_quorum_acked;
+                    let is_heard = std::mem::replace(&mut last_heard, heard) < heard
+                        || raft.voter_ids().eq([*raft.node_id()]);
+                    unheard_looks = if is_heard { 0 } else { unheard_looks + 1 };
                     if unheard_looks >= MAX_UNHEARD_LOOKS {
                         step_down(&raft, term).await;
+                    } else {
+                        // It fails only if Raft has stopped.
+                        let _ = raft.trigger().heartbeat().await;
                     }
                     continue;
                 }
@@ -75,12 +83,6 @@ pub(super) async fn supervise(raft: Raft, leading: watch::Sender<Option<u64>>) {
             return;
         }
     }
-}
-
-fn is_heard(raft: &Raft) -> bool {
-    let heard = raft.metrics().borrow_watched().last_quorum_acked;
-    let is_sole_voter = raft.voter_ids().eq([*raft.node_id()]);
-    is_sole_voter || heard.is_some_and(|heard| heard.elapsed() <= LOOK_INTERVAL)
 }
 
 /// Openraft has no call for this, so the node votes in the next term for one that does not stand. A

@@ -60,11 +60,12 @@ pub(crate) fn log_id(term: u64, index: Position) -> LogId {
     LogId::new(alias::CommittedLeaderIdOf::<Types>::new(term), index)
 }
 
-/// Openraft also gives up on a heartbeat's answer after this long, which bounds the round trip.
-const HEARTBEAT_MS: u64 = 100;
+/// Openraft gives up on a heartbeat's answer after its own interval between heartbeats, which thus
+/// bounds the round trip. So that interval is long, and `leading` asks for more heartbeats in between.
+const HEARTBEAT_TIMEOUT_MS: u64 = 320;
 /// A follower stands for election after a silence of the longest timeout, for which it honours its
-/// leader, and then of one that is drawn between the two: 0.9 to 1.1 s in all. A vote, with its
-/// sync, has to come back within the shortest.
+/// leader, and then of one that is drawn between the two: 0.9 to 1.1 s in all, which it notices
+/// within a fifth of the timeout above. A vote, with its sync, has to come back within the shortest.
 const MIN_ELECTION_TIMEOUT_MS: u64 = 350;
 const MAX_ELECTION_TIMEOUT_MS: u64 = 550;
 /// The log store also limits an append by its bytes.
@@ -73,7 +74,7 @@ const MAX_APPEND_ENTRIES: u64 = 8192;
 pub(super) fn config() -> io::Result<openraft::Config> {
     let config = openraft::Config {
         cluster_name: "crescando".into(),
-        heartbeat_interval: HEARTBEAT_MS,
+        heartbeat_interval: HEARTBEAT_TIMEOUT_MS,
         election_timeout_min: MIN_ELECTION_TIMEOUT_MS,
         election_timeout_max: MAX_ELECTION_TIMEOUT_MS,
         // A node that was cut off must not unseat the leader when it returns.

@@ -32,6 +32,8 @@ pub struct Wires {
     cuts: BTreeSet<(NodeId, NodeId)>,
     /// How long each request of the log takes on top.
     pub log_delay: Duration,
+    /// How long each answer takes.
+    pub reply_delay: Duration,
     /// Every request so far.
     pub trace: Vec<(Instant, NodeId, Bytes)>,
 }
@@ -58,6 +60,10 @@ impl Peers for Port {
             let peer = wires.lock().nodes.get(&to).cloned();
             let peer = peer.filter(|_| !is_cut(from, to));
             let reply = peer.ok_or(io::ErrorKind::HostUnreachable)?.answer(request).await;
+            let reply_delay = wires.lock().reply_delay;
+            if !reply_delay.is_zero() {
+                sleep(reply_delay).await;
+            }
             if is_cut(to, from) { Err(io::ErrorKind::TimedOut.into()) } else { Ok(reply) }
         })
     }
@@ -141,6 +147,7 @@ impl Cluster {
             nodes: BTreeMap::new(),
             cuts: BTreeSet::new(),
             log_delay: Duration::ZERO,
+            reply_delay: Duration::ZERO,
             trace: Vec::new(),
         };
         let (runs, ids) = disks.iter().map(|_| (None, NodeId(0))).unzip();

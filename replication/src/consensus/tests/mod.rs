@@ -130,6 +130,31 @@ async fn slow_appends_and_a_follower_that_returns_cause_no_election() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_leader_whose_followers_answer_late_still_leads_confirms_and_commits() {
+    let cluster = Cluster::simulated(10, 3).await;
+    let term = cluster.term_led(0);
+    cluster.wires.lock().reply_delay = Duration::from_millis(280);
+    for number in 0..3 {
+        sleep(Duration::from_secs(3)).await;
+        assert_eq!(cluster.term_led(0), term);
+        assert!(cluster.run(0).consensus.confirm().await.is_some());
+        cluster.propose(0, number..number + 1, 10);
+        cluster.expect(&ROUTERS, number + 1).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn routers_that_run_only_now_and_then_keep_their_leader() {
+    let cluster = Cluster::simulated(11, 3).await;
+    let term = cluster.term_led(0);
+    for _ in 0..30 {
+        tokio::time::advance(Duration::from_millis(600)).await;
+        sleep(Duration::from_millis(20)).await;
+        assert_eq!(cluster.term_led(0), term);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn slow_disks_hold_up_writes_but_neither_reads_nor_the_leader() {
     let cluster = Cluster::simulated(8, 3).await;
     let (term, start) = (cluster.term_led(0), Instant::now());
