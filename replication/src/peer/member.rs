@@ -45,7 +45,10 @@ pub(crate) struct Member<O> {
     horizon: Position,
     /// A watermark that a read is waiting for, and whether the leader has been asked for it.
     wanted: (Position, bool),
+    /// The newest mark of any router, and the one that the next checkpoint is to pass. That stays put
+    /// until one has, or a replica that is always behind the newest would take none.
     checkpoint_wanted: Position,
+    checkpoint_due: Position,
     is_checkpoint_asked: bool,
     durable: Position,
     checkpoint_failure: Option<String>,
@@ -73,6 +76,7 @@ impl<O> Member<O> {
             horizon: 0,
             wanted: (0, true),
             checkpoint_wanted: 0,
+            checkpoint_due: 0,
             is_checkpoint_asked: false,
             durable: position,
             checkpoint_failure: None,
@@ -292,11 +296,16 @@ impl<O> Member<O> {
         keys: Vec<(OutcomeKey, Position)>,
         out: &mut Output<O>,
     ) {
-        let word = |(key, position): (OutcomeKey, Position)| {
-            let is_coming = position > self.applied && !self.is_cut_off;
-            Some((key, self.archive.word(key).or(is_coming.then_some(Word::Working))?))
-        };
-        send_words(from, keys.into_iter().filter_map(word).collect(), out);
+        let (mut promises, mut words) = (Vec::new(), Vec::new());
+        for (key, position) in keys {
+            let word = self.archive.word(key);
+            if word.is_some() || position > self.applied && !self.is_cut_off {
+                promises.push((key, Word::Working));
+            }
+            words.extend(word.map(|word| (key, word)));
+        }
+        send_words(from, promises, out);
+        send_words(from, words, out);
     }
 
     pub(super) fn handle_tick(&mut self, now: Duration, out: &mut Output<O>) {
@@ -351,7 +360,10 @@ impl<O> Member<O> {
                 out.send(*router, Packet::Status(status));
             }
         }
-        if (self.durable + 1..=self.applied).contains(&self.checkpoint_wanted)
+        if self.checkpoint_due <= self.durable {
+            self.checkpoint_due = self.checkpoint_wanted;
+        }
+        if (self.durable + 1..=self.applied).contains(&self.checkpoint_due)
             && !std::mem::replace(&mut self.is_checkpoint_asked, true)
         {
             out.act(Action::Checkpoint);

@@ -15,6 +15,8 @@ mod outcomes;
 mod packet;
 mod router;
 mod supervisor;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;

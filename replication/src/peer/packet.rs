@@ -51,6 +51,11 @@ impl Packet {
             Hello | Referral(_) | Removed | Beat(_) | Status(_) | Want(_) | Confirm(..) => {
                 Lane::Heartbeat
             }
+            // A sender that hears nothing of an outcome gives up, so these wait behind no parcel.
+            Recall(_) => Lane::Heartbeat,
+            Outcomes(words) if !words.iter().any(|(_, word)| matches!(word, Word::Outcome(_))) => {
+                Lane::Heartbeat
+            }
             _ => Lane::Cast,
         }
     }
@@ -65,11 +70,21 @@ pub(crate) struct Beat {
     pub checkpoint: Position,
 }
 
+impl Beat {
+    /// For one node. A leader does not feed one that it has not heard, so that node would never learn
+    /// that it is suspected, and its clients would wait for ever.
+    pub fn addressed(&self, is_heard: bool) -> Self {
+        let lead = self.lead.map(|lead| Lead { is_ready: lead.is_ready && is_heard, ..lead });
+        Self { lead, ..*self }
+    }
+}
+
 /// What only a leader's heartbeat has.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Lead {
     pub term: u64,
-    /// Whether it has caught up with the log, and hears a majority of the routers.
+    /// Whether it has caught up with the log, and hears both the addressee and a majority of the
+    /// routers.
     pub is_ready: bool,
     /// No member reads before this.
     pub horizon: Position,
@@ -120,6 +135,6 @@ pub(crate) enum Word {
     Outcome(Bytes),
     /// It is large, so the sender is to collect it from one replica.
     Ready,
-    /// The replica has not yet come to the message.
+    /// The replica has not yet come to the message, or the outcome is on its way.
     Working,
 }

@@ -189,8 +189,9 @@ impl<R: Routing> Router<R> {
         if self.history.function().has_removed(from) {
             out.send(from, Packet::Removed);
         } else if self.leading.is_some() {
-            self.contacts.entry(from).or_insert_with(|| Contact::new(now));
-            out.send(from, Packet::Beat(self.beat(now)));
+            let beat = self.beat(now);
+            let contact = self.contacts.entry(from).or_insert_with(|| Contact::new(now));
+            out.send(from, Packet::Beat(beat.addressed(!contact.is_silent(now))));
         }
     }
 
@@ -266,12 +267,10 @@ impl<R: Routing> Router<R> {
                 self.contacts.entry(*node).or_insert_with(|| Contact::new(now));
             }
             let beat = self.beat(now);
-            self.contacts.retain(|node, _| {
+            self.contacts.retain(|node, contact| {
                 let is_removed = self.history.function().has_removed(*node);
-                out.send(
-                    *node,
-                    if is_removed { Packet::Removed } else { Packet::Beat(beat.clone()) },
-                );
+                let beat = beat.addressed(*node == self.me || !contact.is_silent(now));
+                out.send(*node, if is_removed { Packet::Removed } else { Packet::Beat(beat) });
                 !is_removed
             });
             // With a heartbeat goes a watermark.

@@ -182,6 +182,18 @@ async fn a_leader_that_is_cut_off_acknowledges_nothing_and_its_log_is_mended() {
 }
 
 #[tokio::test]
+async fn a_node_that_hears_the_leader_but_is_not_heard_keeps_no_client_waiting() {
+    let mut three = Three::new(CHECKPOINT_LOG_BYTES).await;
+    let leader = three.leader().await;
+    let mute = (leader + 1) % 3;
+    three.network.cut(ADDRESSES[mute], ADDRESSES[leader]);
+    let outcome = timeout(PATIENCE, three.node(mute).confirm()).await;
+    assert_eq!(outcome, Ok(Err(Error::NoMajority)));
+    three.network.heal();
+    three.write(mute, 1).await;
+}
+
+#[tokio::test]
 #[ignore = "takes gigabytes of memory"]
 async fn the_largest_message_unseats_nobody() {
     let three = Three::new(NEVER).await;
