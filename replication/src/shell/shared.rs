@@ -24,25 +24,32 @@ use crate::rubberband::{FetchId, Replica, Report};
 use crate::{Engine, Error, Export, Incarnation, NodeId, Position, Priority, Service, View};
 
 /// Bounds the submissions in flight, in both bytes and number.
-pub(crate) struct Budget(Arc<Semaphore>);
+pub(crate) struct Budget {
+    room: Arc<Semaphore>,
+    is_closed: AtomicBool,
+}
 
 impl Budget {
     /// The most that is in flight, unless one larger message is alone.
     const BYTES: usize = 32 << 20;
 
     pub fn new() -> Self {
-        Self(Arc::new(Semaphore::new(Self::BYTES)))
+        Self { room: Arc::new(Semaphore::new(Self::BYTES)), is_closed: AtomicBool::new(false) }
     }
 
     /// Waits for room, first come first served. Returns `None` once closed.
     pub async fn reserve(&self, message_bytes: usize) -> Option<OwnedSemaphorePermit> {
-        self.0.clone().acquire_many_owned(cost(message_bytes).min(Self::BYTES) as u32).await.ok()
+        if self.is_closed.load(Acquire) {
+            return None;
+        }
+        self.room.clone().acquire_many_owned(cost(message_bytes).min(Self::BYTES) as u32).await.ok()
     }
 
-    /// Waits until nothing is in flight, and admits no more.
+    /// Refuses all that comes from now on, and waits until nothing is in flight.
     pub async fn close(&self) {
-        let _all = self.reserve(Self::BYTES).await;
-        self.0.close();
+        self.is_closed.store(true, Release);
+        let _all = self.room.acquire_many(Self::BYTES as u32).await;
+        self.room.close();
     }
 }
 
