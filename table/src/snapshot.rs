@@ -34,8 +34,8 @@ pub struct Snapshot {
     pub(crate) reader: Reader,
     /// How far another node must have come to have the transaction's own changes too.
     pub(crate) needs: Position,
-    /// Whether other nodes may read whatever they have instead.
-    pub(crate) is_basic: bool,
+    /// If other nodes may read whatever they have instead, how far they must still have come.
+    pub(crate) basic_from: Option<Position>,
     /// Where a serializable transaction notes what it has asked.
     pub(crate) reads: Option<Arc<ReadSet>>,
     pub(crate) last_reads: Option<Arc<LastReads>>,
@@ -76,7 +76,8 @@ impl Snapshot {
         }
         self.last_reads.iter().for_each(|last| last.note(read.table, &ranges));
 
-        let (position, reader, is_basic) = (self.rows.position(), self.reader, self.is_basic);
+        let (position, reader) = (self.rows.position(), self.reader);
+        let is_basic = self.basic_from.is_some();
         let request = Request::Read { position, is_basic, read: read.clone(), reader }.encode();
         let local = |ring| async {
             let read = Read { ring: Some(ring), ..read.clone() };
@@ -85,7 +86,7 @@ impl Snapshot {
         let decode = |pieces: Vec<Bytes>| {
             service::decode::<()>(&pieces).and_then(|()| Part::decode(&pieces[1..]))
         };
-        let needs = if is_basic { 0 } else { self.needs };
+        let needs = self.basic_from.unwrap_or(self.needs);
         let parts = self.database.node().gather(ranges, needs, request, local, decode).await;
         let parts = parts.map_err(client_error)?.into_iter().collect::<Result<_>>()?;
         storage::merge(parts, &read, schema)

@@ -29,6 +29,7 @@ pub(crate) use self::commands::shown_fields;
 pub use self::control::Status;
 pub use self::open::Moment;
 use self::open::Open;
+use self::refresh::OwnWrites;
 use crate::dispatch::{Company, Dispatch};
 use crate::objects::Attachment;
 use crate::prepared::{Invocation, Plan};
@@ -48,6 +49,7 @@ pub struct Session {
     ended: Option<Moment>,
     /// See [`Self::set_input`].
     input: Option<u64>,
+    own_writes: OwnWrites,
 }
 
 /// Where a statement stands among those that the client sent together.
@@ -106,6 +108,7 @@ impl Session {
             open: None,
             ended: None,
             input: None,
+            own_writes: OwnWrites::default(),
         };
         session.follow_settings();
         Ok(session)

@@ -27,6 +27,8 @@ pub(super) struct Open {
     pub has_run: bool,
     /// The refresh of the statement that was just prepared.
     pub refreshed: Option<Refreshed>,
+    /// Whether one of its statements was refreshed as a write.
+    pub may_have_written: bool,
     pub moment: Moment,
     pub start: Mark,
     /// Oldest first. A name may be there twice, and then means the later one.
@@ -54,6 +56,7 @@ impl Open {
             is_failed: false,
             has_run: false,
             refreshed: None,
+            may_have_written: false,
             moment,
             savepoints: Vec::new(),
         }

@@ -9,7 +9,7 @@
 
 use std::sync::Arc;
 
-use crescando_storage::{Error, Result, SqlState};
+use crescando_storage::{Error, Position, Result, SqlState};
 use crescando_table::{Intent, Isolation};
 
 use super::{Session, Text};
@@ -20,6 +20,14 @@ use crate::prepared::Plan;
 pub(super) struct Refreshed {
     input: u64,
     intent: Intent,
+}
+
+/// How far a replica must have come to have all that the session has committed.
+#[derive(Default)]
+pub(super) struct OwnWrites {
+    through: Position,
+    /// Whether a transaction may have committed since that was noted.
+    is_outdated: bool,
 }
 
 impl Session {
@@ -57,6 +65,15 @@ impl Session {
             // An error stands only if the newest catalog gives it too.
             _ => Intent::Write,
         };
+        open.may_have_written |= intent == Intent::Write;
+        let may_have_written = open.may_have_written;
+        if std::mem::replace(&mut self.own_writes.is_outdated, may_have_written) {
+            self.own_writes.through = self.planner.database.position()?;
+        }
+        let through = self.own_writes.through;
+        let open = self.open();
+        open.transaction.follow(through);
+
         let wanted = input.map(|input| Refreshed { input, intent });
         if wanted.is_none() || wanted != earlier {
             open.transaction.refresh(consistency, intent).await?;

@@ -85,6 +85,25 @@ async fn a_node_that_lags_binds_against_the_newest_catalog() {
 }
 
 #[tokio::test]
+async fn a_session_sees_its_own_commits_at_every_level() {
+    let cluster = Cluster::start(5, 0).await;
+    let mut client = cluster.client(0).await;
+    client.run("CREATE TABLE t AS SELECT k, 0 AS n FROM generate_series(1, 30) k").await;
+    cluster.network.set_delay(Duration::ZERO..=Duration::from_millis(20));
+    for level in ["basic", "snapshot"] {
+        client.run(&format!("SET crescando.read_consistency = {level}")).await;
+        for round in 0..12 {
+            let update = format!("UPDATE t SET n = {round}");
+            let block = ["BEGIN", &update, "TABLE t", "COMMIT", "SELECT 1"];
+            for sql in if round % 2 == 0 { &block[..] } else { &block[1..2] } {
+                client.run(sql).await;
+            }
+            assert_eq!(client.text("SELECT DISTINCT n FROM t").await, round.to_string(), "{level}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_node_that_is_cut_off_answers_only_what_needs_no_majority() {
     let cluster = Cluster::start(3, 0).await;
     let mut first = cluster.client(0).await;

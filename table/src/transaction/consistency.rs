@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use crescando_storage::Result;
+use crescando_storage::{Position, Result};
 
 use super::{Isolation, Transaction};
 
@@ -32,6 +32,12 @@ pub enum Intent {
 }
 
 impl Transaction {
+    /// Has even basic reads see all up to a position that this node has applied. A commit is
+    /// acknowledged before its replicas have it, so a session needs this to see its own.
+    pub fn follow(&self, position: Position) {
+        self.0.progress.lock().follows = position;
+    }
+
     /// Makes the catalog and the snapshots of the next statement as new as `wanted`.
     ///
     /// What a change may be based on is always read sequentially: by a statement that writes, by a

@@ -24,7 +24,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crescando_replication::Priority;
-use crescando_storage::{Author, Reader, Result, TransactionId};
+use crescando_storage::{Author, Position, Reader, Result, TransactionId};
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
@@ -104,6 +104,8 @@ struct Progress {
     has_read: bool,
     /// Whether the statement that was last refreshed reads at [`Consistency::Basic`].
     is_basic: bool,
+    /// See [`Transaction::follow`].
+    follows: Position,
     /// The snapshot of all statements, above `READ COMMITTED`.
     pinned: Option<Committed>,
     reads: Option<Arc<ReadSet>>,
@@ -323,7 +325,7 @@ impl Statement {
             rows,
             reader: Reader { author, avoid_indexes: self.options.avoid_indexes },
             needs,
-            is_basic: progress.is_basic && author.is_none(),
+            basic_from: (progress.is_basic && author.is_none()).then_some(progress.follows),
             reads,
             last_reads,
         })
