@@ -85,23 +85,28 @@ pub(crate) fn client_error(error: replication::Error) -> Error {
     use replication::Error::*;
     const MAKE_ROOM: &str = "Free some space, or drop or truncate a table and run CHECKPOINT. \
         Reads go on, and writes resume once there is room.";
+    const SHORTEN_LOG: &str = "Start or remove a node that is not answering. Free some space on a \
+        disk that is full, or drop or truncate a table and run CHECKPOINT. Reads go on.";
     const RESTART: &str = "Reads go on. Repair the disk and restart the server, which recovers \
         every write that it has acknowledged.";
     const LOOK: &str = "Once the server takes writes again, look whether this one is there.";
     const BRING_BACK: &str = "Start the nodes that are down, or connect to one that can reach them. \
         The view crescando.nodes shows what this node knows of them.";
+    const REACH_MAJORITY: &str = "If this node has been away, it may still be catching up. \
+        Otherwise start the nodes that are down, or connect to one that can reach them.";
     const BEGIN_AGAIN: &str = "Run the transaction again.";
     let (state, hint) = match &error {
         TooLarge { .. } => (SqlState::PROGRAM_LIMIT_EXCEEDED, None),
-        DiskFull { .. }
-        | LogFull { .. }
-        | PassedOver
-        | CheckpointFailed { lacks_space: true, .. } => (SqlState::DISK_FULL, Some(MAKE_ROOM)),
+        DiskFull { .. } | PassedOver | CheckpointFailed { lacks_space: true, .. } => {
+            (SqlState::DISK_FULL, Some(MAKE_ROOM))
+        }
+        LogFull { .. } => (SqlState::DISK_FULL, Some(SHORTEN_LOG)),
         NoSegment { .. } | CheckpointFailed { .. } => (SqlState::IO_ERROR, None),
         LogFailed { .. } => (SqlState::IO_ERROR, Some(RESTART)),
         Stopped | Removed => (SqlState::ADMIN_SHUTDOWN, None),
         OutcomeUnknown { .. } => (SqlState::STATEMENT_COMPLETION_UNKNOWN, Some(LOOK)),
-        NoMajority | NoReplica { .. } => (SqlState::CANNOT_CONNECT_NOW, Some(BRING_BACK)),
+        NoMajority => (SqlState::CANNOT_CONNECT_NOW, Some(REACH_MAJORITY)),
+        NoReplica { .. } => (SqlState::CANNOT_CONNECT_NOW, Some(BRING_BACK)),
         TooOld => (SqlState::SNAPSHOT_TOO_OLD, Some(BEGIN_AGAIN)),
         Refused { .. } | Stalled { .. } => (SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE, None),
     };

@@ -141,3 +141,20 @@ async fn a_node_without_a_disk_returns_as_a_new_one_and_is_refilled() {
     cluster.kill(&[0]).await;
     check_numbers(&cluster.connect(2).await, ROWS).await;
 }
+
+#[tokio::test]
+async fn a_first_node_that_has_lost_its_data_warns_and_can_join_again() {
+    let mut cluster = Cluster::of(3, &["--in-memory"]).await;
+    load_numbers(&cluster.connect(0).await, ROWS).await;
+    cluster.kill(&[0]).await;
+    cluster.start(0).await;
+    eventually(async || cluster.output(0).contains("belongs to another cluster").then_some(()))
+        .await;
+
+    cluster.kill(&[0]).await;
+    let mut command = cluster.command(0);
+    command.args(["--join", cluster.address(1)]);
+    cluster.run(0, command).await.unwrap();
+    cluster.settle().await;
+    assert_eq!(shares(&cluster, 3).await, [ROWS; 3]);
+}

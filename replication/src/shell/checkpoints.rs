@@ -26,7 +26,7 @@ pub(super) async fn run<E: Engine>(
     store: Store,
     mut requests: mpsc::UnboundedReceiver<Request>,
 ) -> io::Result<()> {
-    let mut retry_at = None;
+    let (mut retry_at, mut has_failed) = (None, false);
     while let Some(first) = requests.recv().await {
         let mut waiting = Vec::from_iter(first);
         while let Some(deadline) = retry_at.filter(|_| waiting.is_empty())
@@ -37,7 +37,9 @@ pub(super) async fn run<E: Engine>(
         waiting.extend(std::iter::from_fn(|| requests.try_recv().ok()).flatten());
 
         let start = Instant::now();
-        let result = match shared.with_replica(|replica| Ok(replica.cut())).await? {
+        let cut = shared.with_replica(|replica| Ok(replica.cut())).await?;
+        let is_attempted = cut.is_some();
+        let result = match cut {
             Some((cut, position, replica)) => {
                 store.save_checkpoint(cut, position, replica).await.map(|()| position)
             }
@@ -47,9 +49,11 @@ pub(super) async fn run<E: Engine>(
                 Err(io::Error::other("the node is waiting to be refilled"))
             }
         };
-        if let (Err(error), None) = (&result, retry_at) {
+        let failure = result.as_ref().err().filter(|_| is_attempted);
+        if let Some(error) = failure.filter(|_| !has_failed) {
             tracing::error!("could not write a checkpoint, and will keep trying: {error}");
         }
+        has_failed = failure.is_some();
         retry_at = result.is_err().then(|| Instant::now() + RETRY_DELAY + start.elapsed());
         shared.call(move |driver| driver.handle_checkpoint(result, waiting));
     }

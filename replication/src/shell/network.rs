@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Once, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -80,12 +80,14 @@ pub(super) struct Network {
     cluster: OnceLock<NodeId>,
     book: RwLock<BTreeMap<NodeId, Address>>,
     line: Line,
+    stranger_warning: Once,
 }
 
 impl Network {
     pub fn new(me: NodeId, ClusterOptions { transport, join, .. }: ClusterOptions) -> Self {
         let (address, cluster, book) = (transport.address(), OnceLock::new(), RwLock::default());
-        Self { me, address, transport, seeds: join, cluster, book, line: Line::default() }
+        let (line, stranger_warning) = (Line::default(), Once::new());
+        Self { me, address, transport, seeds: join, cluster, book, line, stranger_warning }
     }
 
     /// Asks the nodes that it is to join by for their roster, until one answers.
@@ -119,6 +121,18 @@ impl Network {
     pub fn enter(&self, roster: &Roster) {
         self.cluster.get_or_init(|| roster.cluster);
         roster.peers.iter().for_each(|(node, address)| self.learn(*node, address));
+    }
+
+    /// A first node that has lost its data founds a new cluster, and only the calls of its old one
+    /// show that this was not meant.
+    pub fn warn_of_stranger(&self, address: &Address) {
+        self.stranger_warning.call_once(|| {
+            tracing::warn!(
+                "{address} belongs to another cluster, which has a member at this node's address. \
+                 If this node was that member and has lost its data, it now serves a separate \
+                 database: stop it, empty its data directory, and have it join {address}"
+            )
+        });
     }
 
     pub fn learn(&self, node: NodeId, address: &Address) {

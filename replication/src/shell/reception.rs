@@ -102,6 +102,9 @@ fn take_in<E: Engine>(shared: &Shared<E>, frame: &[u8]) {
         return tracing::warn!("another node has sent what this one cannot read");
     };
     let network = network_of(shared);
+    if network.cluster().is_some_and(|own| own != cluster) {
+        return network.warn_of_stranger(&address);
+    }
     let is_ours = network.cluster() == Some(cluster) && from != shared.id;
     if !is_ours || to.is_some_and(|to| to != shared.id) {
         return;
