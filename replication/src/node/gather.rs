@@ -90,7 +90,10 @@ impl<E: Engine> Shared<E> {
             }
             match reading.next().await {
                 None => return Ok(results),
-                Some((_, _, Ok(Some(result)))) => results.push(result),
+                Some((_, _, Ok(Some(result)))) => {
+                    results.push(result);
+                    stuck_since = None;
+                }
                 Some((node, part, result)) => {
                     failed.push((node, result.is_ok()));
                     open.extend(part);
