@@ -57,6 +57,8 @@ pub(crate) struct Router<R: Routing> {
     compaction_failure: Option<String>,
     contacts: BTreeMap<NodeId, Contact>,
     leading: Option<Leading>,
+    /// Whether the supervisor of an earlier term has left a change of routers under way.
+    is_changing_routers: bool,
     is_beat_due: bool,
     /// Whether anything has happened that stability or the supervisor depends on.
     is_review_due: bool,
@@ -78,6 +80,7 @@ impl<R: Routing> Router<R> {
             compaction_failure: None,
             contacts: BTreeMap::new(),
             leading: None,
+            is_changing_routers: false,
             is_beat_due: false,
             is_review_due: false,
             ticked_at: Duration::ZERO,
@@ -129,11 +132,14 @@ impl<R: Routing> Router<R> {
 
     /// Raft has made this node the leader of a term, or it has stopped being one.
     pub fn handle_leadership(&mut self, now: Duration, term: Option<u64>) {
+        if let Some(old) = &self.leading {
+            self.is_changing_routers = old.supervisor.is_changing_routers;
+        }
         self.leading = term.map(|term| Leading {
             term,
             intake: None,
             feeds: BTreeMap::new(),
-            supervisor: Supervisor::new(now, self.replace_after),
+            supervisor: Supervisor::new(now, self.replace_after, self.is_changing_routers),
             commands_in_flight: 0,
             waiting: Vec::new(),
             asking: None,
@@ -178,7 +184,8 @@ impl<R: Routing> Router<R> {
 
     /// The end of an [`Action::SetRouters`] or an [`Action::HandOver`].
     pub fn handle_routers_changed(&mut self) {
-        self.leading.iter_mut().for_each(|leading| leading.supervisor.handle_routers_changed());
+        (self.is_changing_routers, self.is_review_due) = (false, true);
+        self.leading.iter_mut().for_each(|leading| leading.supervisor.is_changing_routers = false);
     }
 
     pub fn term_led(&self) -> Option<u64> {

@@ -124,18 +124,19 @@ pub(super) struct Supervisor {
     judges_from: Duration,
     /// How far each node that is heard again must apply before it gets a new incarnation.
     catching_up: BTreeMap<NodeId, Position>,
-    is_changing_routers: bool,
+    /// It may have been begun in an earlier term.
+    pub is_changing_routers: bool,
     /// So that a change of routers that fails is tried once a tick.
     may_change_routers: bool,
 }
 
 impl Supervisor {
-    pub fn new(now: Duration, replace_after: Duration) -> Self {
+    pub fn new(now: Duration, replace_after: Duration, is_changing_routers: bool) -> Self {
         Self {
             replace_after,
             judges_from: now + GRACE,
             catching_up: BTreeMap::new(),
-            is_changing_routers: false,
+            is_changing_routers,
             may_change_routers: true,
         }
     }
@@ -145,10 +146,6 @@ impl Supervisor {
         if has_slept {
             self.judges_from = now + GRACE;
         }
-    }
-
-    pub fn handle_routers_changed(&mut self) {
-        self.is_changing_routers = false;
     }
 
     pub fn has_majority<R: Routing>(&self, situation: &Situation<R>) -> bool {
@@ -187,6 +184,9 @@ impl Supervisor {
                 member => self.start(node, member, situation),
             };
             commands.extend(command);
+        }
+        if !self.is_changing_routers && !view.leavers().is_empty() {
+            commands.push(Command::Forget);
         }
         if commands.is_empty() && view.is_live(situation.me) {
             self.choose_routers(situation, out);

@@ -23,6 +23,9 @@ pub(crate) enum Command {
     Fetched(Position),
     /// The sender has given that fetch up.
     Abandon(Position),
+    /// Lets the members go that are leaving and that nothing needs any more. Only the leader can say
+    /// when: one that Raft is about to make a router is still needed, and no view shows that.
+    Forget,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

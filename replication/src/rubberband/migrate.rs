@@ -22,8 +22,12 @@ impl View {
         nodes.iter().for_each(|node| self.start_fetch(*node));
     }
 
-    /// Takes out the members that are leaving and that nothing needs any more.
     pub(super) fn take_leavers(&mut self) -> Vec<(NodeId, Member)> {
+        self.leavers().iter().filter_map(|node| self.members.remove_entry(node)).collect()
+    }
+
+    /// The members that are leaving and that nothing needs any more.
+    pub(crate) fn leavers(&self) -> Vec<NodeId> {
         let is_source = |node: &NodeId| {
             self.members.values().flat_map(|it| &it.fetch).any(|fetch| fetch.source == *node)
         };
@@ -33,14 +37,13 @@ impl View {
                 && self.keyspace.held_by(**node).is_empty()
                 && !is_source(node)
         };
-        let free: Vec<NodeId> =
-            self.members.iter().filter(is_free).map(|(node, _)| *node).collect();
-        free.iter().filter_map(|node| self.members.remove_entry(node)).collect()
+        self.members.iter().filter(is_free).map(|(node, _)| *node).collect()
     }
 
     /// Whether the cluster is still on its way to the target, and needs no suspected node to go on.
     pub(crate) fn is_moving(&self) -> bool {
         self.members.values().any(|member| member.fetch.is_some())
+            || !self.leavers().is_empty()
             || self.desired_routers(|_| false).is_some_and(|routers| routers != self.routers)
     }
 

@@ -150,11 +150,7 @@ impl<R: Routing> Cluster<R> {
             return self.multicast(Route { verdict: reason.into(), operation: None });
         }
         view.migrate();
-        for (node, member) in view.take_leavers() {
-            let origin = Origin { node, incarnation: member.incarnation };
-            change.notices.extend(self.application.dismiss(position, origin, true));
-            self.departed.push((node, member.role == Role::Leaving { may_return: true }));
-        }
+
         if let Some((_, welcome)) = &mut change.welcome {
             *welcome = self.application.welcome();
         }
@@ -194,6 +190,14 @@ impl<R: Routing> Cluster<R> {
             }
             Command::Fetched(position) => view.end_fetch(sender, position, true),
             Command::Abandon(position) => view.end_fetch(sender, position, false),
+            Command::Forget => {
+                for (node, member) in view.take_leavers() {
+                    let origin = Origin { node, incarnation: member.incarnation };
+                    change.notices.extend(self.application.dismiss(view.position, origin, true));
+                    self.departed.push((node, member.role == Role::Leaving { may_return: true }));
+                }
+                Ok(())
+            }
         }
     }
 

@@ -254,7 +254,7 @@ fn the_last_user_of_a_counter_hears_of_the_next_and_can_give_back_only_until_the
     let next = |value| Counter { value, is_called: false };
     let advance = || Message::Advance { counter, steps, count: 10 };
     let from = |first| Ok(Verdict::Advanced(Block { first, count: 10 }));
-    assert_eq!(cluster.send(1, Message::SetCounter { counter, to: next(1) }).1, []);
+    assert_eq!(cluster.send(1, Message::SetCounter { counter, to: next(1) }).1, [0_u64; 0]);
     assert_eq!(cluster.send(2, advance()), (from(1), vec![1]));
     let taken_at = cluster.position;
     assert_eq!(cluster.send(3, advance()), (from(11), vec![2]));
