@@ -39,8 +39,8 @@ pub(crate) struct Entry {
 pub(crate) enum Payload {
     /// The first entry of a term.
     Blank,
-    /// All voters: during a change, the old ones and the new.
-    Routers(BTreeSet<NodeId>),
+    /// All voters, and whether they are the old ones and the new of a change that is under way.
+    Routers(BTreeSet<NodeId>, bool),
     Submission(Submission),
 }
 
@@ -139,7 +139,8 @@ impl From<LogEntry> for Entry {
             EntryPayload::Blank => Payload::Blank,
             EntryPayload::Normal(submission) => Payload::Submission(submission),
             EntryPayload::Membership(all) => {
-                Payload::Routers(all.voter_ids().map(NodeId).collect())
+                let is_joint = all.get_joint_config().len() > 1;
+                Payload::Routers(all.voter_ids().map(NodeId).collect(), is_joint)
             }
         };
         Self { position: log_id.index, term: log_id.leader_id.term, payload }

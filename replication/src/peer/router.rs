@@ -315,8 +315,8 @@ impl<R: Routing> Router<R> {
         self.establish();
         match payload {
             Payload::Blank => self.history.skip(position),
-            Payload::Routers(routers) => {
-                self.history.announce(position, |cluster| cluster.set_routers(position, routers))
+            Payload::Routers(routers, is_joint) => {
+                self.history.announce(position, |it| it.set_routers(position, routers, is_joint))
             }
             Payload::Submission(submission) => {
                 self.history.append(position, &submission)?;

@@ -251,8 +251,7 @@ impl Supervisor {
         let (view, me) = (situation.view(), situation.me);
         let may_judge = situation.now >= self.judges_from;
         let is_gone = |node| may_judge && situation.silence(node) > self.replace_after;
-        let desired = view.desired_routers(is_gone).filter(|routers| *routers != view.routers);
-        let Some(mut routers) = desired else { return };
+        let Some(mut routers) = view.due_routers(is_gone) else { return };
         if self.is_changing_routers || !std::mem::take(&mut self.may_change_routers) {
             return;
         }

@@ -44,7 +44,7 @@ impl View {
     pub(crate) fn is_moving(&self) -> bool {
         self.members.values().any(|member| member.fetch.is_some())
             || !self.leavers().is_empty()
-            || self.desired_routers(|_| false).is_some_and(|routers| routers != self.routers)
+            || self.due_routers(|_| false).is_some()
     }
 
     pub(super) fn end_fetch(

@@ -68,12 +68,15 @@ impl View {
             .all(|it| self.is_available(it))
     }
 
+    /// As [`Self::desired_routers`], if Raft has yet to come to them. A change that a leader has left
+    /// half done must be finished, or one of the old routers could be needed for ever.
+    pub(crate) fn due_routers(&self, is_gone: impl Fn(NodeId) -> bool) -> Option<BTreeSet<NodeId>> {
+        self.desired_routers(is_gone).filter(|it| *it != self.routers || self.are_routers_joint)
+    }
+
     /// Who the routers should be: those who are and stay, and then the oldest live members. One that
     /// `is_gone` stays only for lack of another. `None` if they would have no live majority.
-    pub(crate) fn desired_routers(
-        &self,
-        is_gone: impl Fn(NodeId) -> bool,
-    ) -> Option<BTreeSet<NodeId>> {
+    fn desired_routers(&self, is_gone: impl Fn(NodeId) -> bool) -> Option<BTreeSet<NodeId>> {
         let is_router = |node: &NodeId| self.routers.contains(node);
         let mut candidates: Vec<_> = (self.members.iter())
             .filter(|(_, member)| !matches!(member.role, Role::Leaving { .. }))

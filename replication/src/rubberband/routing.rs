@@ -105,9 +105,14 @@ impl<R: Routing> Cluster<R> {
     }
 
     /// Takes in a change of Raft's voters.
-    pub fn set_routers(&mut self, position: Position, routers: BTreeSet<NodeId>) -> Routed {
+    pub fn set_routers(
+        &mut self,
+        position: Position,
+        routers: BTreeSet<NodeId>,
+        is_joint: bool,
+    ) -> Routed {
         self.change(position, |_, view, _| {
-            view.routers = routers;
+            (view.routers, view.are_routers_joint) = (routers, is_joint);
             Ok(())
         })
     }

@@ -15,6 +15,8 @@ pub struct View {
     pub members: BTreeMap<NodeId, Member>,
     /// Raft's voters.
     pub routers: BTreeSet<NodeId>,
+    /// Whether they are the old and the new set of a change, of which each must have a majority.
+    pub(crate) are_routers_joint: bool,
     /// How many copies of each range there should be.
     pub replication_factor: usize,
     /// Who holds what now.
@@ -136,7 +138,9 @@ impl View {
     /// Whether every range is where it should be, and nobody is coming or going.
     pub fn is_settled(&self) -> bool {
         let is_staying = |member: &Member| matches!(member.role, Role::Standby | Role::Active);
-        self.keyspace == self.target && self.members.values().all(is_staying)
+        self.keyspace == self.target
+            && !self.are_routers_joint
+            && self.members.values().all(is_staying)
     }
 
     /// What a node should hold and does not.

@@ -3,6 +3,7 @@
 //! Every scenario ends as a seed does: the cluster must recover, and all checkers judge its history.
 //! So a script asserts only that it has reached the situation it is about, and what is special there.
 
+mod routers;
 mod scale;
 mod seeds;
 mod traps;

@@ -99,7 +99,7 @@ async fn follow(
                 for entry in entries {
                     match entry.payload {
                         Payload::Submission(submission) => state.numbers.push(submission.sequence),
-                        Payload::Routers(routers) => state.routers = routers,
+                        Payload::Routers(routers, _) => state.routers = routers,
                         Payload::Blank => {}
                     }
                 }
