@@ -82,8 +82,9 @@ impl View {
         self.keyspace.change(ranges, |replicas| replicas.holders.retain(|other| *other != node));
     }
 
-    /// A live node keeps a range until all who should hold it do. A suspected one, whose copy is of
-    /// little use, keeps it until all live ones do. Either way one of those must be live.
+    /// A node keeps a range until all who should hold it do, even if it is suspected: it may be back
+    /// in a moment, and another that seems live may be gone. Only one that is also being sent away
+    /// waits for just the live ones. Either way one of those must be live.
     fn release(&mut self, nodes: &[NodeId]) {
         let (mut lacking, mut lacking_live, mut served) =
             (Ranges::new(), Ranges::new(), Ranges::new());
@@ -97,7 +98,9 @@ impl View {
         }
         for node in nodes {
             let surplus = difference(&self.keyspace.held_by(*node), &self.target.held_by(*node));
-            let lacking = if self.is_live(*node) { &lacking } else { &lacking_live };
+            let Member { role, is_suspected, .. } = self.members[node];
+            let is_written_off = is_suspected && matches!(role, Role::Leaving { .. });
+            let lacking = if is_written_off { &lacking_live } else { &lacking };
             let released = difference(&(&surplus & &served), lacking);
             if !released.is_empty() {
                 self.evict(*node, &released);

@@ -80,6 +80,16 @@ fn a_fetch_whose_source_dies_starts_again_from_another() {
 }
 
 #[test]
+fn suspicion_alone_takes_no_copy_away() {
+    let mut view = cluster(3, 2, 2);
+    for node in [4, 5] {
+        view.reconfigure(Reconfiguration::Activate(NodeId(node))).unwrap();
+    }
+    [4, 5, 3].into_iter().for_each(|node| suspect(&mut view, node));
+    assert_eq!(settle(&mut view), 2);
+}
+
+#[test]
 fn what_would_lose_data_or_the_majority_is_refused() {
     let refusal = |mut view: View, dead: &[u64], change| {
         dead.iter().for_each(|node| suspect(&mut view, *node));
