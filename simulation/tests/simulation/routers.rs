@@ -1,4 +1,4 @@
-//! Changes of the routers that are cut across.
+//! Changes of the routers that are cut across. The moment is short, so each script tries several.
 
 use std::time::Duration;
 
@@ -13,18 +13,19 @@ const N2: NodeId = NodeId(2);
 
 #[test]
 fn a_change_that_a_crash_left_half_done_is_finished() {
-    scenario(1, QUIET, async |cluster| {
-        cluster.add(true);
-        cluster.add(true);
-        until(cluster, |cluster| cluster.view().routers.len() > 1).await;
-        cluster.crash(N1);
-        cluster.start(N1);
-        cluster.settle().await.unwrap();
-        // While the first set of routers is still in force, this one is all of it.
-        cluster.crash(N1);
-        let write = cluster.process(N2).submit(Operation::Announce, Priority::Ordinary, 0).await;
-        write.unwrap();
-    });
+    for delay_ms in 0..24 {
+        scenario(2, QUIET, async |cluster| {
+            let third = cluster.add(true);
+            until(cluster, |cluster| cluster.view().is_live(third)).await;
+            sleep(Duration::from_millis(delay_ms)).await;
+            cluster.crash(N1);
+            cluster.start(N1);
+            cluster.settle().await.unwrap();
+            // While the first two routers must still have a majority of their own, this ends it.
+            cluster.crash(N1);
+            cluster.process(N2).submit(Operation::Announce, Priority::Ordinary, 0).await.unwrap();
+        });
+    }
 }
 
 #[test]
