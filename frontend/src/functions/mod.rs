@@ -23,26 +23,17 @@
 
 mod absent;
 mod aggregate;
-mod bytes;
 mod cluster;
-mod concat;
 mod conditional;
-mod datetime;
 mod definition;
-mod extract;
 mod math;
-mod moments;
-mod numeric_math;
 mod overload;
-mod pattern;
-mod pattern_syntax;
 mod sequence;
 mod session;
 #[cfg(test)]
 mod tests;
 mod text;
-mod to_char;
-mod wall_clock;
+mod time;
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
@@ -172,22 +163,15 @@ pub struct Resolved<F = Function> {
 
 static OVERLOADS: LazyLock<HashMap<&str, Vec<&Definition>>> = LazyLock::new(|| {
     let topics = [
-        bytes::FUNCTIONS,
         cluster::FUNCTIONS,
-        concat::FUNCTIONS,
         conditional::FUNCTIONS,
-        datetime::FUNCTIONS,
-        extract::FUNCTIONS,
-        math::FUNCTIONS,
-        pattern::FUNCTIONS,
         sequence::FUNCTIONS,
         session::FUNCTIONS,
         std::slice::from_ref(&session::SET_CONFIG),
-        text::FUNCTIONS,
-        to_char::FUNCTIONS,
     ];
+    let folders = [math::TABLES, text::TABLES, time::TABLES].concat();
     let mut overloads = HashMap::<_, Vec<_>>::default();
-    for definition in topics.into_iter().flatten() {
+    for definition in topics.into_iter().chain(folders).flatten() {
         overloads.entry(definition.name).or_default().push(definition);
     }
     overloads

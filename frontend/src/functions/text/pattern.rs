@@ -20,9 +20,11 @@ use crescando_storage::{Error, Result, SqlState, Value};
 use regex::{Regex, RegexBuilder};
 use regex_automata::{Anchored, Input, MatchKind, meta};
 
-use super::definition::{CHAR, Call, Definition, check_length, count, function, text, unbuilt};
-use super::invalid_parameter;
 use super::pattern_syntax::{Flags, invalid, translate};
+use crate::functions::definition::{
+    CHAR, Call, Definition, check_length, count, function, text, unbuilt,
+};
+use crate::functions::invalid_parameter;
 
 /// How many compiled patterns each thread keeps, since a pattern mostly serves many rows.
 const CACHED_PATTERNS: usize = 8;

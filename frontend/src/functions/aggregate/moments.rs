@@ -3,8 +3,8 @@
 use crescando_storage::{Error, Numeric, Result, Value};
 use serde::{Deserialize, Serialize};
 
-use super::numeric_math::sqrt_to_scale;
-use super::out_of_range;
+use crate::functions::math::sqrt_to_scale;
+use crate::functions::out_of_range;
 
 /// Which measure of spread is wanted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -10,7 +10,7 @@ use std::fmt::Write;
 
 use crescando_storage::{Error, Result, SqlState};
 
-use super::invalid_parameter;
+use crate::functions::invalid_parameter;
 
 /// The greatest count in `{m,n}`, as in PostgreSQL.
 const MAX_REPETITIONS: u32 = 255;

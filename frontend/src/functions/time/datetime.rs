@@ -7,11 +7,11 @@ use crescando_storage::calendar::{
 };
 use crescando_storage::{Error, Interval, Result, SqlState, Value, Zone};
 
-use super::definition::{
+use super::wall_clock::{Field, WallClock, unfit_unit, unknown_unit};
+use crate::functions::definition::{
     Call, Definition, INTERVAL, TIME, TIMESTAMP, TIMESTAMPTZ, function, unbuilt,
 };
-use super::invalid_parameter;
-use super::wall_clock::{Field, WallClock, unfit_unit, unknown_unit};
+use crate::functions::invalid_parameter;
 
 pub(super) static FUNCTIONS: &[Definition] = &[
     function("date_trunc", &[Text, TIMESTAMP], TIMESTAMP, |c| {

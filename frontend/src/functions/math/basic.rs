@@ -6,8 +6,9 @@ use crescando_storage::Type::{Float4, Float8, Int2, Int4, Int8};
 use crescando_storage::{BinaryOp, Error, Numeric, Result, Rounding, SqlState, UnaryOp, Value};
 use num_integer::Integer;
 
-use super::definition::{Call, Definition, NUMERIC, function, unbuilt};
-use super::{numeric_math, out_of_range};
+use super::numeric;
+use crate::functions::definition::{Call, Definition, NUMERIC, function, unbuilt};
+use crate::functions::out_of_range;
 
 pub(super) static FUNCTIONS: &[Definition] = &[
     function("abs", &[Int2], Int2, abs),
@@ -71,17 +72,17 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     function("pow", &[NUMERIC, NUMERIC], NUMERIC, numeric_power),
     function("|/", &[Float8], Float8, sqrt),
     function("sqrt", &[Float8], Float8, sqrt),
-    function("sqrt", &[NUMERIC], NUMERIC, |c| numeric_math::sqrt(c.numeric(0)).map(Value::Numeric)),
+    function("sqrt", &[NUMERIC], NUMERIC, |c| numeric::sqrt(c.numeric(0)).map(Value::Numeric)),
     function("||/", &[Float8], Float8, |c| float(c.float(0).cbrt())),
     function("cbrt", &[Float8], Float8, |c| float(c.float(0).cbrt())),
     function("exp", &[Float8], Float8, |c| in_range(c.float(0).exp(), c.float(0).is_finite())),
-    function("exp", &[NUMERIC], NUMERIC, |c| numeric_math::exp(c.numeric(0)).map(Value::Numeric)),
+    function("exp", &[NUMERIC], NUMERIC, |c| numeric::exp(c.numeric(0)).map(Value::Numeric)),
     function("ln", &[Float8], Float8, |c| logarithm(c, f64::ln)),
-    function("ln", &[NUMERIC], NUMERIC, |c| numeric_math::ln(c.numeric(0)).map(Value::Numeric)),
+    function("ln", &[NUMERIC], NUMERIC, |c| numeric::ln(c.numeric(0)).map(Value::Numeric)),
     function("log", &[Float8], Float8, |c| logarithm(c, f64::log10)),
     function("log", &[NUMERIC], NUMERIC, numeric_log10),
     function("log", &[NUMERIC, NUMERIC], NUMERIC, |c| {
-        numeric_math::log(c.numeric(0), c.numeric(1)).map(Value::Numeric)
+        numeric::log(c.numeric(0), c.numeric(1)).map(Value::Numeric)
     }),
     function("log10", &[Float8], Float8, |c| logarithm(c, f64::log10)),
     function("log10", &[NUMERIC], NUMERIC, numeric_log10),
@@ -194,11 +195,11 @@ pub(super) fn check_power(base: f64, exponent: f64) -> Result<()> {
 }
 
 fn numeric_power(call: Call) -> Result<Value> {
-    numeric_math::power(call.numeric(0), call.numeric(1)).map(Value::Numeric)
+    numeric::power(call.numeric(0), call.numeric(1)).map(Value::Numeric)
 }
 
 fn numeric_log10(call: Call) -> Result<Value> {
-    numeric_math::log(&10_i64.into(), call.numeric(0)).map(Value::Numeric)
+    numeric::log(&10_i64.into(), call.numeric(0)).map(Value::Numeric)
 }
 
 fn sqrt(call: Call) -> Result<Value> {

@@ -5,7 +5,7 @@ use crescando_storage::calendar::{
 };
 use crescando_storage::{Error, Result, SqlState, Type, Zone};
 
-use super::invalid_parameter;
+use crate::functions::invalid_parameter;
 
 /// What the calendar and the clock of a zone show at a finite instant.
 #[derive(Clone, Copy)]

@@ -5,8 +5,8 @@
 use crescando_storage::Type::Text;
 use crescando_storage::{Error, Result, Value};
 
-use super::definition::{Call, Definition, check_length, function, text};
-use super::invalid_parameter;
+use crate::functions::definition::{Call, Definition, check_length, function, text};
+use crate::functions::invalid_parameter;
 
 pub(super) static FUNCTIONS: &[Definition] = &[
     function("concat", &[], Text, |c| join(c, "", c.values)).variadic(1).stable(),
@@ -131,7 +131,7 @@ fn number(template: &str) -> Result<(Option<usize>, &str)> {
     match digits.parse::<i32>() {
         Ok(number) => Ok((Some(number as usize), rest)),
         Err(_) if digits.is_empty() => Ok((None, rest)),
-        Err(_) => Err(super::out_of_range("number is out of range")),
+        Err(_) => Err(crate::functions::out_of_range("number is out of range")),
     }
 }
 

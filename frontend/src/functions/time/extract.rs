@@ -6,10 +6,10 @@ use crescando_storage::calendar::{
 };
 use crescando_storage::{Interval, Numeric, Result, Value, Zone};
 
-use super::definition::{
+use super::wall_clock::{Field, WallClock, skip_zero, unfit_unit};
+use crate::functions::definition::{
     Call, Definition, INTERVAL, NUMERIC, TIME, TIMESTAMP, TIMESTAMPTZ, function,
 };
-use super::wall_clock::{Field, WallClock, skip_zero, unfit_unit};
 
 const SECONDS_PER_DAY: i64 = 86_400;
 

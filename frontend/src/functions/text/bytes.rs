@@ -9,9 +9,11 @@ use crescando_storage::Type::{Bytea, Int4, Int8, Text};
 use crescando_storage::{Error, Result, SqlState, Value, Zone};
 use md5::{Digest, Md5};
 
-use super::definition::{Call, Definition, check_length, count, function, text, unbuilt};
-use super::invalid_parameter;
-use super::text::{overlay_span, substring_span};
+use super::string::{overlay_span, substring_span};
+use crate::functions::definition::{
+    Call, Definition, check_length, count, function, text, unbuilt,
+};
+use crate::functions::invalid_parameter;
 
 /// The bytes that fill one line, of 76 characters, in base64.
 const BASE64_LINE_BYTES: usize = 57;

@@ -10,8 +10,8 @@ use crescando_storage::{Error, Numeric, Result, Rounding, SqlState};
 use num_bigint::BigInt;
 use num_traits::{One, Signed, ToPrimitive, Zero};
 
-use super::math::{check_logarithm, check_power, check_root};
-use super::out_of_range;
+use super::basic::{check_logarithm, check_power, check_root};
+use crate::functions::out_of_range;
 
 const SIGNIFICANT_DIGITS: i32 = 16;
 /// The most digits after the point that these functions give.
@@ -53,7 +53,7 @@ pub(super) fn sqrt(x: &Numeric) -> Result<Numeric> {
 }
 
 /// For a finite `x` that is not negative.
-pub(super) fn sqrt_to_scale(x: &Numeric, scale: i32) -> Result<Numeric> {
+pub fn sqrt_to_scale(x: &Numeric, scale: i32) -> Result<Numeric> {
     // One more digit, cut off rather than rounded, decides the rounding exactly.
     let (coefficient, own_scale) = parts(x);
     let places = 2 * (scale + 1) - own_scale;

@@ -6,8 +6,8 @@ use crescando_storage::Type::{Bool, Int4, Text};
 use crescando_storage::{Error, Result, SqlState, Value};
 use foldhash::{HashMap, HashSet};
 
-use super::definition::{CHAR, Call, Definition, check_length, count, function, text};
-use super::invalid_parameter;
+use crate::functions::definition::{CHAR, Call, Definition, check_length, count, function, text};
+use crate::functions::invalid_parameter;
 
 pub(super) static FUNCTIONS: &[Definition] = &[
     function("length", &[Text], Int4, length),

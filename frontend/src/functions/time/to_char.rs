@@ -7,11 +7,11 @@ use crescando_storage::Type::{Float4, Float8, Int4, Int8, Text};
 use crescando_storage::calendar::{self, MICROS_PER_SECOND, MONTH_NAMES, WEEKDAY_NAMES};
 use crescando_storage::{Result, Value, Zone};
 
-use super::definition::{
+use super::wall_clock::{WallClock, skip_zero};
+use crate::functions::definition::{
     Call, Definition, INTERVAL, NUMERIC, TIMESTAMP, TIMESTAMPTZ, check_length, function, text,
     unbuilt,
 };
-use super::wall_clock::{WallClock, skip_zero};
 
 pub(super) static FUNCTIONS: &[Definition] = &[
     function("to_char", &[TIMESTAMP, Text], Text, |c| to_char(c, None)),

@@ -4,13 +4,15 @@
 //! aggregate partitions apart. `DISTINCT`, `ORDER BY` and `FILTER` are the caller's: they only
 //! decide which rows arrive, and in what order.
 
+mod moments;
+
 use crescando_storage::Type::{Bool, Bytea, Float4, Float8, Int2, Int4, Int8, Text};
 use crescando_storage::{BinaryOp, Error, Result, Type, Value, Zone};
 use serde::{Deserialize, Serialize};
 
 use super::definition::{NUMERIC, check_length};
-use super::moments::{ExactMoments, FloatMoments, Spread};
 use super::{Resolved, absent, best_match};
+use moments::{ExactMoments, FloatMoments, Spread};
 
 /// One overload of an aggregate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

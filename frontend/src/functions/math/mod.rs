@@ -1,0 +1,9 @@
+//! Functions of numbers.
+
+mod basic;
+mod numeric;
+
+use super::definition::Definition;
+pub(super) use numeric::sqrt_to_scale;
+
+pub(super) static TABLES: &[&[Definition]] = &[basic::FUNCTIONS];
