@@ -16,6 +16,7 @@
 //!
 //! Left out: choosing among plans, running them, and the meaning of settings.
 
+mod aggregation;
 mod bind;
 pub mod dependency;
 mod direct;
@@ -32,6 +33,9 @@ mod statement;
 mod system;
 mod write;
 
+pub use aggregation::{
+    AggregateCall, AggregateKind, Frame, FrameBound, FrameUnit, WindowCall, WindowFunction,
+};
 pub use bind::bind;
 pub use bind::{ObjectChange, Redefinition, RowWork, TableStatement, serial_default};
 pub use direct::{Direct, Finish, Operation, lower};
@@ -39,8 +43,7 @@ pub use fold::{Bindings, RowCountClause, fold, row_count, to_stored};
 pub use namespace::{Namespace, NewRelation, quote_name};
 pub use parse::{Parsed, parse};
 pub use relation::{
-    AggregateCall, AggregateKind, Columns, Cte, Frame, FrameBound, FrameUnit, JoinKind, Locking,
-    Query, Relation, RowLock, Scan, SetOperator, WindowCall, WindowFunction,
+    Columns, Cte, JoinKind, Locking, Query, Relation, RowLock, Scan, SetOperator,
 };
 pub use scalar::{Extension, Row, Scalar, Subquery, SubqueryKind, contains, has_subquery, type_of};
 pub use sequence::{SequenceOptions, check_within};

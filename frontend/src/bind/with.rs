@@ -7,7 +7,7 @@ use crescando_storage::{Error, Result, SqlState};
 use sqlparser::ast::{self, Ident, SetExpr};
 
 use super::from::{alias_parts, rename};
-use super::order::Tail;
+use super::tail::Tail;
 use super::query::{Block, Parts, keeps_all};
 use super::scope::Listed;
 use super::subquery::Captures;
