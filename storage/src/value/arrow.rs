@@ -1,9 +1,9 @@
 //! The Arrow form of each type, in which all results travel.
 //!
 //! Dates and times are plain integers from PostgreSQL's epoch, because Arrow's own types cannot hold
-//! the whole range or the infinities. Numerics, intervals and UUIDs are `Binary` in their stored
-//! form, which keeps each numeric's scale, and NaN. An array therefore does not tell its SQL type:
-//! that travels beside the batches.
+//! the whole range or the infinities. Numerics, intervals, arrays and all else that is stored as
+//! bytes is `Binary` in its stored form, which keeps each numeric's scale, and NaN. An Arrow array
+//! therefore does not tell its SQL type: that travels beside the batches.
 
 use std::cell::RefCell;
 use std::sync::Arc;
@@ -26,13 +26,24 @@ impl Type {
             Type::Bool => DataType::Boolean,
             Type::Int2 => DataType::Int16,
             Type::Int4 | Type::Date => DataType::Int32,
-            Type::Int8 | Type::Time(_) | Type::Timestamp(_) | Type::TimestampTz(_) => {
-                DataType::Int64
-            }
+            Type::Int8
+            | Type::Time(_)
+            | Type::Timestamp(_)
+            | Type::TimestampTz(_)
+            | Type::Oid
+            | Type::RegType => DataType::Int64,
             Type::Float4 => DataType::Float32,
             Type::Float8 => DataType::Float64,
-            Type::Text | Type::Varchar(_) | Type::Char(_) => DataType::Utf8,
-            Type::Numeric(_) | Type::Bytea | Type::Interval(_) | Type::Uuid => DataType::Binary,
+            Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Name => DataType::Utf8,
+            Type::Numeric(_)
+            | Type::Bytea
+            | Type::Interval(_)
+            | Type::Uuid
+            | Type::TimeTz(_)
+            | Type::Json
+            | Type::Jsonb
+            | Type::Array(_)
+            | Type::Record => DataType::Binary,
         }
     }
 }

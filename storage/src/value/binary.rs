@@ -1,8 +1,11 @@
 //! The binary form of values, which drivers use for parameters and results.
 
 use super::calendar::{self, MICROS_PER_DAY, is_finite_date, is_finite_timestamp};
-use super::string;
-use crate::{Error, Interval, Numeric, Result, SqlState, Type, Value};
+use super::{composite, string};
+use crate::{Error, Interval, Jsonb, Numeric, Result, SqlState, TimeTz, Type, Value, Zone};
+
+/// What comes before the text of a `jsonb`.
+const JSONB_VERSION: u8 = 1;
 
 impl Value {
     /// The receive function of `ty`. It applies the type's modifier as an assignment does.
@@ -18,8 +21,8 @@ impl Value {
                 check_length(bytes, Numeric::binary_length(bytes))?;
                 Value::Numeric(Numeric::parse_binary(bytes)?)
             }
-            Type::Text | Type::Varchar(_) | Type::Char(_) => {
-                string::fit(string::decode_utf8(bytes)?, ty, false)?
+            Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Name | Type::Json => {
+                Value::parse(string::decode_utf8(bytes)?, ty, &Zone::UTC)?
             }
             Type::Bytea => Value::Bytea(bytes.to_vec()),
             Type::Date => match i32::from_be_bytes(exactly(bytes)?) {
@@ -41,6 +44,27 @@ impl Value {
                 })
             }
             Type::Uuid => Value::Uuid(exactly(bytes)?),
+            Type::Jsonb => match bytes {
+                [JSONB_VERSION, text @ ..] => {
+                    Value::Jsonb(Jsonb::parse(string::decode_utf8(text)?)?)
+                }
+                _ => {
+                    return Err(Error::new(
+                        SqlState::INVALID_BINARY_REPRESENTATION,
+                        "unsupported jsonb version number",
+                    ));
+                }
+            },
+            Type::Array(_) | Type::Record => composite::binary::parse(bytes, ty)?,
+            Type::TimeTz(_) => {
+                let [micros @ .., a, b, c, d] = exactly::<12>(bytes)?;
+                Value::TimeTz(TimeTz::from_binary(
+                    i64::from_be_bytes(micros),
+                    i32::from_be_bytes([a, b, c, d]),
+                )?)
+            }
+            Type::Oid => Value::Oid(u32::from_be_bytes(exactly(bytes)?)),
+            Type::RegType => Value::RegType(u32::from_be_bytes(exactly(bytes)?)),
         };
         value.fit(ty)
     }
@@ -64,7 +88,9 @@ impl Value {
             Value::Float4(number) => out.extend_from_slice(&number.to_be_bytes()),
             Value::Float8(number) => out.extend_from_slice(&number.to_be_bytes()),
             Value::Numeric(number) => number.write_binary(out),
-            Value::Text(text) | Value::Char(text) => out.extend_from_slice(text.as_bytes()),
+            Value::Text(text) | Value::Char(text) | Value::Json(text) => {
+                out.extend_from_slice(text.as_bytes())
+            }
             Value::Bytea(bytes) => out.extend_from_slice(bytes),
             Value::Interval(interval) => {
                 out.extend_from_slice(&interval.micros.to_be_bytes());
@@ -72,6 +98,17 @@ impl Value {
                 out.extend_from_slice(&interval.months.to_be_bytes());
             }
             Value::Uuid(bytes) => out.extend_from_slice(bytes),
+            Value::Jsonb(document) => {
+                out.push(JSONB_VERSION);
+                document.write_text(out);
+            }
+            Value::Array(array) => composite::binary::write_array(array, out),
+            Value::Record(record) => composite::binary::write_record(record, out),
+            Value::TimeTz(time) => {
+                out.extend_from_slice(&time.micros.to_be_bytes());
+                out.extend_from_slice(&(-time.offset).to_be_bytes());
+            }
+            Value::Oid(oid) | Value::RegType(oid) => out.extend_from_slice(&oid.to_be_bytes()),
         }
     }
 }
@@ -92,7 +129,7 @@ fn exactly<const N: usize>(bytes: &[u8]) -> Result<[u8; N]> {
 }
 
 #[inline]
-fn check_length(bytes: &[u8], expected: usize) -> Result<()> {
+pub(super) fn check_length(bytes: &[u8], expected: usize) -> Result<()> {
     if bytes.len() < expected {
         Err(Error::new(SqlState::PROTOCOL_VIOLATION, "insufficient data left in message"))
     } else if bytes.len() > expected {

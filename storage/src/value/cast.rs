@@ -1,7 +1,7 @@
 //! Casts: which there are, where each applies by itself, and what it gives.
 
 use super::calendar::{self, MICROS_PER_DAY, is_finite_timestamp};
-use super::{float, integer, string};
+use super::{TimeTz, float, integer, oid, string};
 use crate::{Error, Interval, Numeric, Result, SqlState, Type, Value, Zone};
 
 /// Where a cast is applied. Each context also allows the casts of those before it.
@@ -34,10 +34,16 @@ impl Type {
             }
         }
         match (self, to) {
+            (Array(from), Array(to)) => from.ty().cast_context(to.ty()),
+            (Name, Varchar(_) | Char(_)) => Some(Assignment),
             _ if self.is_string() => Some(if to.is_string() { Implicit } else { Explicit }),
             _ if to.is_string() => Some(Assignment),
-            (Time(_), Interval(_)) => Some(Implicit),
-            (Timestamp(_) | TimestampTz(_) | Interval(_), Time(_)) => Some(Assignment),
+            (Time(_), Interval(_) | TimeTz(_)) => Some(Implicit),
+            (Timestamp(_) | TimestampTz(_) | Interval(_) | TimeTz(_), Time(_))
+            | (TimestampTz(_), TimeTz(_)) => Some(Assignment),
+            (Int2 | Int4 | Int8 | Oid | RegType, Oid | RegType) => Some(Implicit),
+            (Oid | RegType, Int4 | Int8) | (Json, Jsonb) | (Jsonb, Json) => Some(Assignment),
+            (Jsonb, Bool | Int2 | Int4 | Int8 | Numeric(_) | Float4 | Float8) => Some(Explicit),
             (Bool, Int4) | (Int4, Bool) => Some(Explicit),
             _ => None,
         }
@@ -48,9 +54,13 @@ impl Type {
     pub fn cast_needs_session(self, to: Type) -> bool {
         use Type::*;
         match (self, to) {
-            (TimestampTz(_), TimestampTz(_)) => false,
+            (Array(_), _) | (_, Array(_)) => {
+                self.element().unwrap_or(self).cast_needs_session(to.element().unwrap_or(to))
+            }
+            (TimestampTz(_), TimestampTz(_)) | (TimeTz(_), TimeTz(_)) => false,
+            (_, TimeTz(_)) => true,
             (TimestampTz(_), _) | (_, TimestampTz(_)) => true,
-            (Date | Timestamp(_) | Interval(_), _) if to.is_string() => true,
+            (Date | Timestamp(_) | Interval(_) | Record, _) if to.is_string() => true,
             (_, Date | Time(_) | Timestamp(_) | Interval(_)) => self.is_string(),
             _ => false,
         }
@@ -63,13 +73,20 @@ impl Value {
     pub fn cast(self, to: Type, explicit: bool, zone: &Zone) -> Result<Value> {
         match (&self, to) {
             (Value::Null, _) | (Value::Text(_), Type::Text | Type::Varchar(None)) => Ok(self),
-            (Value::Char(text), Type::Text | Type::Varchar(_)) => {
+            (Value::Char(text), Type::Text | Type::Varchar(_) | Type::Name) => {
                 string::fit(string::unpadded(text), to, explicit)
             }
             (Value::Text(text) | Value::Char(text), _) if to.is_string() => {
                 string::fit(text, to, explicit)
             }
+            (Value::Text(text) | Value::Char(text), Type::Array(_)) => {
+                Value::parse(text, to.unmodified(), zone)?.cast(to, explicit, zone)
+            }
             (Value::Text(text) | Value::Char(text), _) => Value::parse(text, to, zone),
+            (Value::Array(array), Type::Array(element)) if array.element != element.ty() => {
+                array.cast(element.ty(), explicit, zone)
+            }
+            (Value::Bool(_), Type::Name) => string::fit(&self.to_text(zone), to, explicit),
             (Value::Bool(value), _) if to.is_string() => {
                 string::fit(if *value { "true" } else { "false" }, to, explicit)
             }
@@ -94,7 +111,23 @@ impl Value {
                 _ => {}
             }
         }
+        if let (Type::Oid | Type::RegType, Some(oid)) = (to, oid::from(self)) {
+            return oid.map(if to == Type::Oid { Value::Oid } else { Value::RegType });
+        }
         Ok(match (self, to) {
+            (&Value::Oid(oid) | &Value::RegType(oid), Type::Int4) => Value::Int4(oid.cast_signed()),
+            (&Value::Oid(oid) | &Value::RegType(oid), Type::Int8) => Value::Int8(oid.into()),
+            (Value::Json(text), Type::Jsonb) => Value::parse(text, to, zone)?,
+            (Value::Jsonb(_), Type::Json) => Value::Json(self.to_text(zone).into()),
+            (Value::Jsonb(document), _) => document.to_scalar(to)?.cast(to, true, zone)?,
+            (&Value::Time(micros), Type::TimeTz(_)) => {
+                Value::TimeTz(TimeTz::from_time(micros, zone)?)
+            }
+            (Value::TimeTz(time), Type::Time(_)) => Value::Time(time.micros),
+            (&Value::TimestampTz(utc), Type::TimeTz(_)) if is_finite_timestamp(utc) => {
+                Value::TimeTz(TimeTz::at(utc, zone))
+            }
+            (Value::TimestampTz(_), Type::TimeTz(_)) => Value::Null,
             (&Value::Bool(value), Type::Int4) => Value::Int4(value.into()),
             (&Value::Int4(number), Type::Bool) => Value::Bool(number != 0),
             (&Value::Float4(x), _) if to.is_integer() => float_to_integer(x.into(), to)?,
@@ -150,6 +183,7 @@ impl Value {
                 *number = number.fit(precision, scale)?
             }
             (Value::Time(micros), Type::Time(Some(digits)))
+            | (Value::TimeTz(TimeTz { micros, .. }), Type::TimeTz(Some(digits)))
             | (Value::Interval(Interval { micros, .. }), Type::Interval(Some(digits))) => {
                 *micros = calendar::round_micros(*micros, digits)
                     .ok_or_else(|| calendar::out_of_range("interval"))?;

@@ -6,8 +6,9 @@
 //! same result or the same error on every replica.
 //!
 //! `text` and `binary` hold the two wire forms, and `cast` the conversions. They only dispatch: the
-//! rules of each family of types are in `integer`, `float`, `numeric`, `string`, `bytes` and
-//! `datetime`. `stored` and `arrow` give the forms in which chunks and results hold values.
+//! rules of each family of types are in `integer`, `float`, `numeric`, `string`, `bytes`,
+//! `datetime`, `json`, `oid` and `composite`. `stored` and `arrow` give the forms in which chunks
+//! and results hold values.
 //!
 //! Left out: collations other than "C", encodings other than UTF-8, output styles other than
 //! PostgreSQL's defaults, and inputs such as `'now'` that read a clock.
@@ -16,10 +17,13 @@ mod arrow;
 mod binary;
 mod bytes;
 mod cast;
+mod composite;
 mod datetime;
 pub(crate) mod float;
 pub(crate) mod integer;
+pub mod json;
 mod numeric;
+mod oid;
 pub(crate) mod stored;
 pub(crate) mod string;
 mod text;
@@ -27,16 +31,20 @@ mod types;
 
 use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 
 use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 
 pub use arrow::*;
 pub use cast::CastContext;
-pub use datetime::{Interval, Zone, calendar};
+pub use composite::{Array, MAX_ARRAY_ELEMENTS, Record};
+pub use datetime::{Interval, TimeTz, Zone, calendar};
+pub use json::Jsonb;
 pub use numeric::{Numeric, Rounding};
+pub use oid::UNKNOWN_TYPE_OID;
 pub use string::{MAX_STRING_BYTES, decode_utf8};
-pub use types::Type;
+pub use types::{Element, Type};
 
 /// One value. Its serialized form is a file format: only append variants.
 ///
@@ -52,7 +60,7 @@ pub enum Value {
     Float4(f32),
     Float8(f64),
     Numeric(Numeric),
-    /// `text` or `varchar`.
+    /// `text`, `varchar` or `name`.
     Text(CompactString),
     /// `char(n)`, with its padding, which comparisons ignore.
     Char(CompactString),
@@ -67,6 +75,13 @@ pub enum Value {
     TimestampTz(i64),
     Interval(Interval),
     Uuid([u8; 16]),
+    Json(CompactString),
+    Jsonb(Jsonb),
+    Array(Arc<Array>),
+    Record(Arc<Record>),
+    TimeTz(TimeTz),
+    Oid(u32),
+    RegType(u32),
 }
 
 impl Value {
@@ -75,7 +90,7 @@ impl Value {
         matches!(self, Value::Null)
     }
 
-    /// The type without a modifier, and `text` for a `varchar`. NULL has none.
+    /// The type without a modifier, and `text` for a `varchar` or a `name`. NULL has none.
     pub fn ty(&self) -> Option<Type> {
         Some(match self {
             Value::Null => return None,
@@ -95,6 +110,13 @@ impl Value {
             Value::TimestampTz(_) => Type::TimestampTz(None),
             Value::Interval(_) => Type::Interval(None),
             Value::Uuid(_) => Type::Uuid,
+            Value::Json(_) => Type::Json,
+            Value::Jsonb(_) => Type::Jsonb,
+            Value::Array(array) => array.element.array(),
+            Value::Record(_) => Type::Record,
+            Value::TimeTz(_) => Type::TimeTz(None),
+            Value::Oid(_) => Type::Oid,
+            Value::RegType(_) => Type::RegType,
         })
     }
 
@@ -163,6 +185,13 @@ impl Value {
             | (TimestampTz(a), TimestampTz(b)) => a.cmp(b),
             (Interval(a), Interval(b)) => a.span().cmp(&b.span()),
             (Uuid(a), Uuid(b)) => a.cmp(b),
+            (Jsonb(a), Jsonb(b)) => {
+                composite::stored::key(a.stored()).cmp(composite::stored::key(b.stored()))
+            }
+            (Array(a), Array(b)) => a.compare(b),
+            (Record(a), Record(b)) => a.compare(b),
+            (TimeTz(a), TimeTz(b)) => a.to_stored().cmp(&b.to_stored()),
+            (Oid(a) | RegType(a), Oid(b) | RegType(b)) => a.cmp(b),
             _ => return None,
         })
     }
@@ -183,10 +212,15 @@ impl PartialEq for Value {
             (Float4(a), Float4(b)) => float::identity((*a).into()) == float::identity((*b).into()),
             (Float8(a), Float8(b)) => float::identity(*a) == float::identity(*b),
             (Numeric(a), Numeric(b)) => a == b,
-            (Text(a), Text(b)) | (Char(a), Char(b)) => a == b,
+            (Text(a), Text(b)) | (Char(a), Char(b)) | (Json(a), Json(b)) => a == b,
             (Bytea(a), Bytea(b)) => a == b,
             (Interval(a), Interval(b)) => a == b,
             (Uuid(a), Uuid(b)) => a == b,
+            (Jsonb(a), Jsonb(b)) => a == b,
+            (Array(a), Array(b)) => a == b,
+            (Record(a), Record(b)) => a == b,
+            (TimeTz(a), TimeTz(b)) => a == b,
+            (Oid(a), Oid(b)) | (RegType(a), RegType(b)) => a == b,
             _ => false,
         }
     }
@@ -207,10 +241,15 @@ impl Hash for Value {
             Float4(x) => float::identity((*x).into()).hash(state),
             Float8(x) => float::identity(*x).hash(state),
             Numeric(number) => number.hash(state),
-            Text(text) | Char(text) => text.hash(state),
+            Text(text) | Char(text) | Json(text) => text.hash(state),
             Bytea(bytes) => bytes.hash(state),
             Interval(interval) => interval.hash(state),
             Uuid(bytes) => bytes.hash(state),
+            Jsonb(document) => document.hash(state),
+            Array(array) => array.hash(state),
+            Record(record) => record.hash(state),
+            TimeTz(time) => time.hash(state),
+            Oid(oid) | RegType(oid) => oid.hash(state),
         }
     }
 }

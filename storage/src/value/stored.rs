@@ -1,12 +1,12 @@
 //! The stored form of a value: an integer or a byte string, ordered as SQL orders the value.
 //!
 //! The scan therefore needs no knowledge of types. Floats, numerics and intervals have equal values
-//! that print differently (0 and -0, 1.0 and 1.00, `1 day` and `24:00:00`). Their forms are
-//! neighbours and share a *key*. These forms are a file format.
+//! that print differently (0 and -0, 1.0 and 1.00, `1 day` and `24:00:00`), and so has whatever holds
+//! them. Their forms are neighbours and share a *key*. These forms are a file format.
 
 use compact_str::CompactString;
 
-use super::{Interval, Numeric, Type, Value};
+use super::{Interval, Jsonb, Numeric, TimeTz, Type, Value, composite};
 
 /// The display scale that follows a numeric's key.
 const NUMERIC_SUFFIX_BYTES: usize = 2;
@@ -15,7 +15,7 @@ const NUMERIC_SUFFIX_BYTES: usize = 2;
 const INTERVAL_KEY_BYTES: usize = 16;
 
 /// The stored form of negative zero, just below that of zero.
-const NEGATIVE_ZERO: i64 = -1;
+pub(super) const NEGATIVE_ZERO: i64 = -1;
 
 /// A borrowed stored form. NULL sorts last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -36,6 +36,9 @@ impl Datum<'_> {
                 Datum::Bytes(&bytes[..bytes.len() - NUMERIC_SUFFIX_BYTES])
             }
             (Datum::Bytes(bytes), Type::Interval(_)) => Datum::Bytes(&bytes[..INTERVAL_KEY_BYTES]),
+            (Datum::Bytes(bytes), Type::Jsonb | Type::Array(_) | Type::Record) => {
+                Datum::Bytes(composite::stored::key(bytes))
+            }
             _ => self,
         }
     }
@@ -76,7 +79,7 @@ impl Datum<'_> {
 
 /// What makes of a key the cut just after its forms: more than any suffix, or the very next string.
 pub(crate) fn past_key(ty: Type) -> &'static [u8] {
-    if matches!(ty, Type::Numeric(_) | Type::Interval(_)) { &[0xFF; 9] } else { &[0] }
+    if ty.has_key_suffix() { &[0xFF; 9] } else { &[0] }
 }
 
 /// A cut in the order of stored forms: just before the form that it names.
@@ -107,7 +110,8 @@ impl Type {
         let widest = |ty: Type| match ty {
             Type::Int2 | Type::Int4 => Type::Int8,
             Type::Float4 => Type::Float8,
-            Type::Varchar(_) => Type::Text,
+            Type::Varchar(_) | Type::Name => Type::Text,
+            Type::RegType => Type::Oid,
             _ => ty.unmodified(),
         };
         widest(self) == widest(other)
@@ -115,22 +119,25 @@ impl Type {
 
     pub(crate) fn stores_bytes(self) -> bool {
         use Type::*;
-        matches!(self, Numeric(_) | Text | Varchar(_) | Char(_) | Bytea | Interval(_) | Uuid)
+        self.is_string() || self.has_key_suffix() || matches!(self, Bytea | Uuid | Json | TimeTz(_))
+    }
+
+    /// Whether its stored form is a key that ends by itself, and then what tells equal values apart.
+    pub(super) fn has_key_suffix(self) -> bool {
+        use Type::*;
+        matches!(self, Numeric(_) | Interval(_) | Jsonb | Array(_) | Record)
     }
 
     /// Whether values can be equal and yet differ in their Arrow form. Those are compared, sorted,
     /// joined and grouped by [`Value::key`].
     pub fn has_equal_forms(self) -> bool {
-        matches!(
-            self,
-            Type::Float4 | Type::Float8 | Type::Numeric(_) | Type::Interval(_) | Type::Char(_)
-        )
+        self.has_key_suffix() || matches!(self, Type::Float4 | Type::Float8 | Type::Char(_))
     }
 
     /// The type of [`Value::key`].
     pub fn key_type(self) -> Type {
         match self {
-            Type::Text | Type::Varchar(_) | Type::Char(_) => Type::Text,
+            _ if self.is_string() => Type::Text,
             _ if self.stores_bytes() => Type::Bytea,
             _ => Type::Int8,
         }
@@ -160,7 +167,7 @@ impl Value {
 
     #[inline]
     pub(crate) fn with_datum<T>(&self, take: impl FnOnce(Datum<'_>) -> T) -> T {
-        let (mut numeric, interval);
+        let (mut numeric, interval, time, composite);
         take(match self {
             Value::Null => Datum::Null,
             Value::Bool(value) => Datum::Int(i64::from(*value)),
@@ -172,7 +179,8 @@ impl Value {
             | Value::TimestampTz(value) => Datum::Int(*value),
             Value::Float4(value) => Datum::Int(float_to_stored(f64::from(*value))),
             Value::Float8(value) => Datum::Int(float_to_stored(*value)),
-            Value::Text(text) => Datum::Bytes(text.as_bytes()),
+            Value::Oid(oid) | Value::RegType(oid) => Datum::Int(i64::from(*oid)),
+            Value::Text(text) | Value::Json(text) => Datum::Bytes(text.as_bytes()),
             Value::Char(text) => Datum::Bytes(text.trim_end_matches(' ').as_bytes()),
             Value::Bytea(bytes) => Datum::Bytes(bytes),
             Value::Uuid(bytes) => Datum::Bytes(bytes),
@@ -184,6 +192,19 @@ impl Value {
             Value::Interval(value) => {
                 interval = interval_to_stored(*value);
                 Datum::Bytes(&interval)
+            }
+            Value::TimeTz(value) => {
+                time = value.to_stored();
+                Datum::Bytes(&time)
+            }
+            Value::Jsonb(document) => Datum::Bytes(document.stored()),
+            Value::Array(array) => {
+                composite = composite::stored::write_array(array);
+                Datum::Bytes(&composite)
+            }
+            Value::Record(record) => {
+                composite = composite::stored::write_record(record);
+                Datum::Bytes(&composite)
             }
         })
     }
@@ -203,10 +224,12 @@ impl Value {
                 Type::Time(_) => Value::Time(int),
                 Type::Timestamp(_) => Value::Timestamp(int),
                 Type::TimestampTz(_) => Value::TimestampTz(int),
+                Type::Oid => Value::Oid(int as u32),
+                Type::RegType => Value::RegType(int as u32),
                 _ => panic!("{ty:?} is not stored as an integer"),
             },
             Datum::Bytes(bytes) => match ty {
-                Type::Text | Type::Varchar(_) => Value::Text(text(bytes)),
+                Type::Text | Type::Varchar(_) | Type::Name => Value::Text(text(bytes)),
                 Type::Char(length) => {
                     let mut text = text(bytes);
                     text.extend(std::iter::repeat_n(' ', padding(bytes, length.unwrap_or(0))));
@@ -216,6 +239,13 @@ impl Value {
                 Type::Uuid => Value::Uuid(field(bytes, 0)),
                 Type::Numeric(_) => Value::Numeric(Numeric::from_stored(bytes)),
                 Type::Interval(_) => Value::Interval(interval_from_stored(bytes)),
+                Type::TimeTz(_) => {
+                    Value::TimeTz(TimeTz::from_stored(field(bytes, 0), field(bytes, 8)))
+                }
+                Type::Json => Value::Json(text(bytes)),
+                Type::Jsonb => Value::Jsonb(Jsonb::from_stored(bytes)),
+                Type::Array(element) => composite::stored::read_array(bytes, element.ty()),
+                Type::Record => composite::stored::read_record(bytes),
                 _ => panic!("{ty:?} is not stored as bytes"),
             },
         }

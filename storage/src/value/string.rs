@@ -1,4 +1,4 @@
-//! `text`, `varchar(n)` and `char(n)`. Lengths count characters, not bytes.
+//! `text`, `varchar(n)`, `char(n)` and `name`. Declared lengths count characters, not bytes.
 
 use compact_str::CompactString;
 
@@ -6,6 +6,9 @@ use crate::{Error, Result, SqlState, Type, Value};
 
 /// The longest string or `bytea` that an expression may build. PostgreSQL's limit is about the same.
 pub const MAX_STRING_BYTES: usize = (1 << 30) - 1;
+
+/// A longer `name` is cut.
+const MAX_NAME_BYTES: usize = 63;
 
 /// Refuses the length of a string about to be built if it is over [`MAX_STRING_BYTES`].
 pub(crate) fn check_length(bytes: usize) -> Result<()> {
@@ -59,6 +62,7 @@ pub(super) fn fit(text: &str, ty: Type, explicit: bool) -> Result<Value> {
             Value::Char(padded)
         }
         Type::Char(None) => Value::Char(text.into()),
+        Type::Name => Value::Text(text[..text.floor_char_boundary(MAX_NAME_BYTES)].into()),
         _ => Value::Text(text.into()),
     })
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::datetime::{format, parse, parse_interval};
-use super::{bytes, float, integer, string};
+use super::{Jsonb, TimeTz, bytes, composite, float, integer, json, oid, string};
 use crate::{Error, Result, SqlState, Type, Value, Zone};
 
 impl Value {
@@ -17,7 +17,9 @@ impl Value {
             Type::Float4 => float::parse(text, ty).map(Value::Float4),
             Type::Float8 => float::parse(text, ty).map(Value::Float8),
             Type::Numeric(_) => Value::Numeric(text.parse()?).fit(ty),
-            Type::Text | Type::Varchar(_) | Type::Char(_) => string::fit(text, ty, false),
+            Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Name => {
+                string::fit(text, ty, false)
+            }
             Type::Bytea => bytes::parse_bytea(text).map(Value::Bytea),
             Type::Date => parse::date(text).map(Value::Date),
             Type::Time(_) => Value::Time(parse::time(text)?).fit(ty),
@@ -25,6 +27,13 @@ impl Value {
             Type::TimestampTz(_) => Value::TimestampTz(parse::timestamp(text, Some(zone))?).fit(ty),
             Type::Interval(_) => Value::Interval(parse_interval::interval(text)?).fit(ty),
             Type::Uuid => bytes::parse_uuid(text).map(Value::Uuid),
+            Type::Json => json::validate(text).map(|()| Value::Json(text.into())),
+            Type::Jsonb => Jsonb::parse(text).map(Value::Jsonb),
+            Type::Array(element) => composite::text::parse_array(text, element.ty(), zone),
+            Type::Record => Err(Error::unsupported("input of anonymous composite types")),
+            Type::TimeTz(_) => Value::TimeTz(TimeTz::parse(text, zone)?).fit(ty),
+            Type::Oid => oid::parse(text).map(Value::Oid),
+            Type::RegType => oid::parse_type(text).map(Value::RegType),
         }
     }
 
@@ -40,7 +49,9 @@ impl Value {
             Value::Float4(number) => float::write_f32(*number, out),
             Value::Float8(number) => float::write_f64(*number, out),
             Value::Numeric(number) => number.write_text(out),
-            Value::Text(text) | Value::Char(text) => out.extend_from_slice(text.as_bytes()),
+            Value::Text(text) | Value::Char(text) | Value::Json(text) => {
+                out.extend_from_slice(text.as_bytes())
+            }
             Value::Bytea(value) => bytes::write_bytea(value, out),
             Value::Date(date) => format::write_date(*date, out),
             Value::Time(time) => format::write_clock(time.unsigned_abs(), out),
@@ -48,6 +59,12 @@ impl Value {
             Value::TimestampTz(timestamp) => format::write_timestamp(*timestamp, Some(zone), out),
             Value::Interval(interval) => format::write_interval(*interval, out),
             Value::Uuid(value) => bytes::write_uuid(value, out),
+            Value::Jsonb(document) => document.write_text(out),
+            Value::Array(array) => composite::text::write_array(array, zone, out),
+            Value::Record(record) => composite::text::write_record(record, zone, out),
+            Value::TimeTz(time) => time.write_text(out),
+            Value::Oid(oid) => integer::write_text(*oid, out),
+            Value::RegType(oid) => out.extend_from_slice(oid::type_name(*oid).as_bytes()),
         }
     }
 

@@ -28,7 +28,38 @@ pub enum Type {
     TimestampTz(Option<u8>),
     Interval(Option<u8>),
     Uuid,
+    /// Text that is valid JSON, kept as it was written.
+    Json,
+    Jsonb,
+    /// Of one dimension. [`Type::array`] makes one, and [`Type::element`] reads it.
+    Array(Element),
+    /// Any row as one value. No table has such a column.
+    Record,
+    TimeTz(Option<u8>),
+    /// An identifier of up to 63 bytes.
+    Name,
+    Oid,
+    /// The OID of a type, which is written as its name.
+    RegType,
 }
+
+/// The type of an array's elements, in a form that lets a [`Type`] be copied.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Element {
+    oid: u16,
+    modifier: i32,
+}
+
+/// A type's row in `pg_type`, and the OID and name of its array's.
+struct Entry {
+    oid: u32,
+    length: i16,
+    array_oid: u32,
+    /// The type's own name follows the underscore.
+    array_name: &'static str,
+}
+
+const NO_MODIFIER: i32 = -1;
 
 /// The length of a variable-length value's header, which PostgreSQL counts into some modifiers.
 const HEADER_BYTES: i32 = 4;
@@ -37,8 +68,8 @@ const HEADER_BYTES: i32 = 4;
 const ALL_INTERVAL_FIELDS: i32 = 0x7FFF << 16;
 
 impl Type {
-    /// Every type, without a modifier.
-    pub const ALL: [Type; 17] = [
+    /// Every type but the arrays, without a modifier.
+    pub const ALL: [Type; 24] = [
         Type::Bool,
         Type::Int2,
         Type::Int4,
@@ -56,64 +87,116 @@ impl Type {
         Type::TimestampTz(None),
         Type::Interval(None),
         Type::Uuid,
+        Type::Json,
+        Type::Jsonb,
+        Type::Record,
+        Type::TimeTz(None),
+        Type::Name,
+        Type::Oid,
+        Type::RegType,
     ];
 
-    pub fn oid(self) -> u32 {
-        self.catalog_entry().0
+    /// The type of an array of this type, with its modifier. That of an array is the same array.
+    pub const fn array(self) -> Type {
+        Type::Array(Element { oid: self.entry().oid as u16, modifier: self.modifier() })
+    }
+
+    /// The type of an array's elements, with the array's modifier.
+    #[inline]
+    pub const fn element(self) -> Option<Type> {
+        if let Type::Array(element) = self { Some(element.ty()) } else { None }
+    }
+
+    pub const fn oid(self) -> u32 {
+        if let Type::Array(_) = self { self.entry().array_oid } else { self.entry().oid }
     }
 
     pub fn from_oid(oid: u32) -> Option<Type> {
-        Type::ALL.into_iter().find(|ty| ty.oid() == oid)
+        Type::ALL.into_iter().find_map(|ty| match ty.entry() {
+            entry if entry.oid == oid => Some(ty),
+            entry => (entry.array_oid == oid).then(|| ty.array()),
+        })
     }
 
-    /// `pg_type.typname`, such as `int4`, which also names the column of a cast.
+    /// `pg_type.typname`, such as `int4` or `_int4`.
     pub fn catalog_name(self) -> &'static str {
-        self.catalog_entry().1
+        let name = self.entry().array_name;
+        if let Type::Array(_) = self { name } else { &name[1..] }
     }
 
     /// `pg_type.typlen`: the size in bytes, or -1 if it varies.
     pub fn length(self) -> i16 {
-        self.catalog_entry().2
+        if let Type::Array(_) = self { -1 } else { self.entry().length }
     }
 
-    fn catalog_entry(self) -> (u32, &'static str, i16) {
-        match self {
-            Type::Bool => (16, "bool", 1),
-            Type::Int2 => (21, "int2", 2),
-            Type::Int4 => (23, "int4", 4),
-            Type::Int8 => (20, "int8", 8),
-            Type::Float4 => (700, "float4", 4),
-            Type::Float8 => (701, "float8", 8),
-            Type::Numeric(_) => (1700, "numeric", -1),
-            Type::Text => (25, "text", -1),
-            Type::Varchar(_) => (1043, "varchar", -1),
-            Type::Char(_) => (1042, "bpchar", -1),
-            Type::Bytea => (17, "bytea", -1),
-            Type::Date => (1082, "date", 4),
-            Type::Time(_) => (1083, "time", 8),
-            Type::Timestamp(_) => (1114, "timestamp", 8),
-            Type::TimestampTz(_) => (1184, "timestamptz", 8),
-            Type::Interval(_) => (1186, "interval", 16),
-            Type::Uuid => (2950, "uuid", 16),
-        }
+    /// An array has that of its elements.
+    const fn entry(self) -> Entry {
+        let (oid, length, array_oid, array_name) = match self {
+            Type::Bool => (16, 1, 1000, "_bool"),
+            Type::Int2 => (21, 2, 1005, "_int2"),
+            Type::Int4 => (23, 4, 1007, "_int4"),
+            Type::Int8 => (20, 8, 1016, "_int8"),
+            Type::Float4 => (700, 4, 1021, "_float4"),
+            Type::Float8 => (701, 8, 1022, "_float8"),
+            Type::Numeric(_) => (1700, -1, 1231, "_numeric"),
+            Type::Text => (25, -1, 1009, "_text"),
+            Type::Varchar(_) => (1043, -1, 1015, "_varchar"),
+            Type::Char(_) => (1042, -1, 1014, "_bpchar"),
+            Type::Bytea => (17, -1, 1001, "_bytea"),
+            Type::Date => (1082, 4, 1182, "_date"),
+            Type::Time(_) => (1083, 8, 1183, "_time"),
+            Type::Timestamp(_) => (1114, 8, 1115, "_timestamp"),
+            Type::TimestampTz(_) => (1184, 8, 1185, "_timestamptz"),
+            Type::Interval(_) => (1186, 16, 1187, "_interval"),
+            Type::Uuid => (2950, 16, 2951, "_uuid"),
+            Type::Json => (114, -1, 199, "_json"),
+            Type::Jsonb => (3802, -1, 3807, "_jsonb"),
+            Type::Record => (2249, -1, 2287, "_record"),
+            Type::TimeTz(_) => (1266, 12, 1270, "_timetz"),
+            Type::Name => (19, 64, 1003, "_name"),
+            Type::Oid => (26, 4, 1028, "_oid"),
+            Type::RegType => (2206, 4, 2211, "_regtype"),
+            Type::Array(element) => return element.ty().entry(),
+        };
+        Entry { oid, length, array_oid, array_name }
     }
 
     /// `pg_attribute.atttypmod`: the modifier as one number, or -1 if there is none.
-    pub fn modifier(self) -> i32 {
+    pub const fn modifier(self) -> i32 {
         match self {
             Type::Numeric(Some((precision, scale))) => {
-                (i32::from(precision) << 16 | i32::from(scale) & 0x7FF) + HEADER_BYTES
+                ((precision as i32) << 16 | scale as i32 & 0x7FF) + HEADER_BYTES
             }
             Type::Varchar(Some(length)) | Type::Char(Some(length)) => length as i32 + HEADER_BYTES,
             Type::Time(Some(digits))
+            | Type::TimeTz(Some(digits))
             | Type::Timestamp(Some(digits))
-            | Type::TimestampTz(Some(digits)) => digits.into(),
-            Type::Interval(Some(digits)) => ALL_INTERVAL_FIELDS | i32::from(digits),
-            _ => -1,
+            | Type::TimestampTz(Some(digits)) => digits as i32,
+            Type::Interval(Some(digits)) => ALL_INTERVAL_FIELDS | digits as i32,
+            Type::Array(element) => element.modifier,
+            _ => NO_MODIFIER,
         }
     }
 
-    pub fn unmodified(self) -> Type {
+    /// The inverse of [`Type::modifier`], for a type that has none yet.
+    const fn with_modifier(self, modifier: i32) -> Type {
+        let (size, digits) = (modifier - HEADER_BYTES, Some(modifier as u8));
+        match self {
+            _ if modifier == NO_MODIFIER => self,
+            // The scale is a signed number of 11 bits.
+            Type::Numeric(_) => Type::Numeric(Some(((size >> 16) as u16, (size as i16) << 5 >> 5))),
+            Type::Varchar(_) => Type::Varchar(Some(size as u32)),
+            Type::Char(_) => Type::Char(Some(size as u32)),
+            Type::Time(_) => Type::Time(digits),
+            Type::TimeTz(_) => Type::TimeTz(digits),
+            Type::Timestamp(_) => Type::Timestamp(digits),
+            Type::TimestampTz(_) => Type::TimestampTz(digits),
+            Type::Interval(_) => Type::Interval(digits),
+            _ => self,
+        }
+    }
+
+    pub const fn unmodified(self) -> Type {
         match self {
             Type::Numeric(_) => Type::Numeric(None),
             Type::Varchar(_) => Type::Varchar(None),
@@ -122,6 +205,8 @@ impl Type {
             Type::Timestamp(_) => Type::Timestamp(None),
             Type::TimestampTz(_) => Type::TimestampTz(None),
             Type::Interval(_) => Type::Interval(None),
+            Type::TimeTz(_) => Type::TimeTz(None),
+            Type::Array(element) => Type::Array(Element { modifier: NO_MODIFIER, ..element }),
             other => other,
         }
     }
@@ -131,7 +216,22 @@ impl Type {
     }
 
     pub fn is_string(self) -> bool {
-        matches!(self, Type::Text | Type::Varchar(_) | Type::Char(_))
+        matches!(self, Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Name)
+    }
+
+    /// Whether its values have an equality and an order, as those of `json` have not.
+    pub fn is_comparable(self) -> bool {
+        self.element().unwrap_or(self) != Type::Json
+    }
+}
+
+impl Element {
+    pub(super) const fn ty(self) -> Type {
+        let mut index = 0;
+        while Type::ALL[index].entry().oid != self.oid as u32 {
+            index += 1;
+        }
+        Type::ALL[index].with_modifier(self.modifier)
     }
 }
 
@@ -154,9 +254,9 @@ impl fmt::Display for Type {
             Type::Timestamp(digits) => ("timestamp", digits.map(u32::from), " without time zone"),
             Type::TimestampTz(digits) => ("timestamp", digits.map(u32::from), " with time zone"),
             Type::Interval(digits) => ("interval", digits.map(u32::from), ""),
-            Type::Numeric(None) | Type::Text | Type::Bytea | Type::Date | Type::Uuid => {
-                (self.catalog_name(), None, "")
-            }
+            Type::TimeTz(digits) => ("time", digits.map(u32::from), " with time zone"),
+            Type::Array(element) => return write!(f, "{}[]", element.ty()),
+            _ => (self.catalog_name(), None, ""),
         };
         match modifier {
             Some(modifier) => write!(f, "{name}({modifier}){suffix}"),

@@ -14,8 +14,10 @@ mod interval;
 mod iso;
 pub(super) mod parse;
 pub(super) mod parse_interval;
+mod timetz;
 mod tokens;
 mod zone;
 
 pub use interval::Interval;
+pub use timetz::TimeTz;
 pub use zone::Zone;
