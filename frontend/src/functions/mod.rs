@@ -5,8 +5,9 @@
 //! that is not built still has its row, because leaving it out would silently send its calls to a
 //! neighbour; picking it is refused with 0A000.
 //!
-//! Operators that replicas do not evaluate are functions named by their symbol: `^`, `@`, `|/`,
-//! `||/`, `^@`, `~`, `~*`, `!~` and `!~*`. Special syntax becomes the call that PostgreSQL makes of it:
+//! Operators that replicas do not evaluate are functions named by their symbol, such as `^`,
+//! the pattern matches, and those of arrays and JSON. Special syntax becomes the call that PostgreSQL
+//! makes of it:
 //!
 //! | Syntax | Call |
 //! |---|---|
@@ -19,17 +20,21 @@
 //! | `s SIMILAR TO p ESCAPE e` | `s ~ similar_to_escape(p, e)` |
 //! | `CURRENT_DATE`, `LOCALTIMESTAMP(3)`, `CURRENT_USER` | `current_date()`, `localtimestamp(3)`, `current_user()` |
 //!
-//! Left out: named arguments, functions that return sets, and functions on types that Crescando lacks.
+//! Left out: functions on types that Crescando lacks, and named arguments of those that return sets.
 
 mod absent;
 mod aggregate;
+mod array;
+mod call;
 mod cluster;
 mod conditional;
 mod definition;
 mod math;
 mod overload;
+mod resolution;
 mod sequence;
 mod session;
+mod slot;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -37,21 +42,36 @@ mod time;
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use crescando_storage::{Error, Result, SqlState, Type, Value, Zone};
 use crescando_table::Catalog;
-use foldhash::HashMap;
 
 pub use aggregate::{Aggregate, AggregateState, is_aggregate, resolve_aggregate};
 pub use cluster::Reconfiguration;
-use definition::Definition;
+use definition::{Definition, SetDefinition};
 pub use overload::{Mismatch, best_match, best_operator_match};
 pub(crate) use overload::{category, is_preferred};
+pub use resolution::{
+    Argument, Resolved, ResolvedSet, is_set_function, resolve, resolve_named, resolve_set,
+    resolve_variadic,
+};
 pub use sequence::Sequences;
 pub use session::clock;
+pub use slot::{Instance, Slot};
 
 use crate::Namespace;
+
+static TABLES: &[&[&[Definition]]] = &[
+    &[cluster::FUNCTIONS, conditional::FUNCTIONS, sequence::FUNCTIONS, session::FUNCTIONS],
+    &[std::slice::from_ref(&session::SET_CONFIG)],
+    array::TABLES,
+    math::TABLES,
+    text::TABLES,
+    time::TABLES,
+];
+
+static SET_TABLES: &[&[&[SetDefinition]]] = &[array::SET_TABLES];
 
 /// What a statement's functions may read besides their arguments.
 #[derive(Clone, Debug)]
@@ -99,21 +119,96 @@ pub enum Volatility {
 
 /// One overload of a scalar function.
 #[derive(Clone, Copy)]
-pub struct Function(&'static Definition);
+pub struct Function {
+    definition: &'static Definition,
+    /// Whether the last argument is an array that stands for the variadic ones.
+    spreads: bool,
+}
 
 impl Function {
     /// `GREATEST`, whose arguments the caller has brought to one type.
-    pub const GREATEST: Self = Self(&conditional::GREATEST);
+    pub const GREATEST: Self = Self::of(&conditional::GREATEST);
     /// `LEAST`, whose arguments the caller has brought to one type.
-    pub const LEAST: Self = Self(&conditional::LEAST);
+    pub const LEAST: Self = Self::of(&conditional::LEAST);
     /// `NULLIF`, whose two arguments the caller has made comparable.
-    pub const NULLIF: Self = Self(&conditional::NULLIF);
-    pub const SET_CONFIG: Self = Self(&session::SET_CONFIG);
+    pub const NULLIF: Self = Self::of(&conditional::NULLIF);
+    /// `ARRAY[..]`, whose arguments the caller has brought to the type of the result's elements.
+    pub const ARRAY: Self = Self::of(&array::CONSTRUCTOR);
+    /// `a[i]`: an array, and an `integer` for each subscript.
+    pub const SUBSCRIPT: Self = Self::of(&array::SUBSCRIPT);
+    /// `a[i:j]`: an array, and two `integer`s for each subscript. The least and the greatest
+    /// `integer` serve for bounds that are left out.
+    pub const SLICE: Self = Self::of(&array::SLICE);
+    /// `a[i] = x` in an assignment: the array, the new element and the subscript.
+    pub(crate) const SET_ELEMENT: Self = Self::of(&array::SET_ELEMENT);
+    /// `a[i:j] = x`: the array, the new elements and the two bounds, with `false` for one left out.
+    pub(crate) const SET_SLICE: Self = Self::of(&array::SET_SLICE);
+    pub const SET_CONFIG: Self = Self::of(&session::SET_CONFIG);
     /// `nextval`, `currval` and `setval` with all its arguments, of a sequence's oid as a `bigint`.
-    pub(crate) const NEXT_VALUE: Self = Self(&sequence::NEXT_BY_OID);
-    pub(crate) const CURRENT_VALUE: Self = Self(&sequence::CURRENT_BY_OID);
-    pub(crate) const SET_VALUE: Self = Self(&sequence::SET_BY_OID);
+    pub(crate) const NEXT_VALUE: Self = Self::of(&sequence::NEXT_BY_OID);
+    pub(crate) const CURRENT_VALUE: Self = Self::of(&sequence::CURRENT_BY_OID);
+    pub(crate) const SET_VALUE: Self = Self::of(&sequence::SET_BY_OID);
 
+    const fn of(definition: &'static Definition) -> Self {
+        Self { definition, spreads: false }
+    }
+
+    pub fn name(self) -> &'static str {
+        self.definition.name
+    }
+
+    pub fn volatility(self) -> Volatility {
+        self.definition.volatility
+    }
+
+    pub(crate) fn uses_catalog(self) -> bool {
+        self.definition.uses_catalog
+    }
+
+    /// The arguments are NULL or of the types that [`resolve`] asked for, and `result` is the type
+    /// that it gave.
+    pub fn call(self, arguments: &[Value], result: Type, context: &Context) -> Result<Value> {
+        let (true, [fixed @ .., array]) = (self.spreads, arguments) else {
+            return self.definition.call(arguments, result, context);
+        };
+        let tail = match array.as_array() {
+            Some(array) => &array.values[..],
+            // The one function that takes a NULL array for an empty one.
+            None if self.name() == "format" => &[],
+            None => return Ok(Value::Null),
+        };
+        self.definition.call(&[fixed, tail].concat(), result, context)
+    }
+}
+
+impl PartialEq for Function {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self.definition, other.definition) && self.spreads == other.spreads
+    }
+}
+
+impl Eq for Function {}
+
+impl Hash for Function {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        std::ptr::hash(self.definition, state);
+    }
+}
+
+impl fmt::Debug for Function {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+/// The rows of a set, each computed when it is asked for. An error is the last.
+pub type Rows = Box<dyn Iterator<Item = Result<Vec<Value>>> + Send>;
+
+/// One overload of a function that returns a set.
+#[derive(Clone, Copy)]
+pub struct SetFunction(&'static SetDefinition);
+
+impl SetFunction {
     pub fn name(self) -> &'static str {
         self.0.name
     }
@@ -122,86 +217,30 @@ impl Function {
         self.0.volatility
     }
 
-    pub(crate) fn uses_catalog(self) -> bool {
-        self.0.uses_catalog
-    }
-
-    /// The arguments are NULL or of the types that [`resolve`] asked for.
-    pub fn call(self, arguments: &[Value], context: &Context) -> Result<Value> {
+    /// The arguments are NULL or of the types that [`resolve_set`] asked for.
+    pub fn call(self, arguments: &[Value], context: &Context) -> Result<Rows> {
         self.0.call(arguments, context)
     }
 }
 
-impl PartialEq for Function {
+impl PartialEq for SetFunction {
     fn eq(&self, other: &Self) -> bool {
         std::ptr::eq(self.0, other.0)
     }
 }
 
-impl Eq for Function {}
+impl Eq for SetFunction {}
 
-impl Hash for Function {
+impl Hash for SetFunction {
     fn hash<H: Hasher>(&self, state: &mut H) {
         std::ptr::hash(self.0, state);
     }
 }
 
-impl fmt::Debug for Function {
+impl fmt::Debug for SetFunction {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.0.name)
+        f.write_str(self.name())
     }
-}
-
-/// The overload that a call means.
-#[derive(Clone, Debug)]
-pub struct Resolved<F = Function> {
-    pub function: F,
-    /// The type to which the caller must cast each argument, implicitly. None has a modifier.
-    pub arguments: Vec<Type>,
-    pub result: Type,
-}
-
-static OVERLOADS: LazyLock<HashMap<&str, Vec<&Definition>>> = LazyLock::new(|| {
-    let topics = [
-        cluster::FUNCTIONS,
-        conditional::FUNCTIONS,
-        sequence::FUNCTIONS,
-        session::FUNCTIONS,
-        std::slice::from_ref(&session::SET_CONFIG),
-    ];
-    let folders = [math::TABLES, text::TABLES, time::TABLES].concat();
-    let mut overloads = HashMap::<_, Vec<_>>::default();
-    for definition in topics.into_iter().chain(folders).flatten() {
-        overloads.entry(definition.name).or_default().push(definition);
-    }
-    overloads
-});
-
-/// Finds the scalar function or operator `name` for these arguments, where `None` stands for an
-/// untyped literal or parameter.
-pub fn resolve(name: &str, arguments: &[Option<Type>]) -> Result<Resolved> {
-    let Some(overloads) = OVERLOADS.get(name) else {
-        return Err(
-            absent::refusal(name).unwrap_or_else(|| Mismatch::NoCandidate.error(name, arguments))
-        );
-    };
-    let mut candidates: Vec<_> =
-        overloads.iter().filter_map(|d| Some((*d, d.parameters_for(arguments)?))).collect();
-    let signatures: Vec<&[Type]> =
-        candidates.iter().map(|(_, parameters)| parameters.as_slice()).collect();
-    let choose = if overload::is_operator(name) { best_operator_match } else { best_match };
-    let chosen =
-        choose(&signatures, arguments).map_err(|mismatch| mismatch.error(name, arguments))?;
-    let (definition, parameters) = candidates.swap_remove(chosen);
-    if !definition.is_built() {
-        let types: Vec<_> = parameters.iter().map(Type::to_string).collect();
-        return Err(Error::unsupported(format_args!("function {name}({})", types.join(", "))));
-    }
-    Ok(Resolved {
-        function: Function(definition),
-        arguments: parameters,
-        result: definition.result,
-    })
 }
 
 fn invalid_parameter(message: impl Into<String>) -> Error {

@@ -2,23 +2,24 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crescando_storage::Type::{Bool, Date, Float8, Int4, Text, Uuid};
+use crescando_storage::Type::{Bool, Date, Float8, Int4, Name, Text, Uuid};
 use crescando_storage::calendar::{MICROS_PER_DAY, UNIX_EPOCH_DAYS};
 use crescando_storage::{Error, Result, Type, Value};
 
-use super::definition::{Call, Definition, TIME, TIMESTAMP, TIMESTAMPTZ, function, text, unbuilt};
+use super::definition::{Call, Definition, TIME, TIMESTAMP, TIMESTAMPTZ, TIMETZ, function, text};
 
 const VERSION: &str = concat!("PostgreSQL 15.0 (Crescando ", env!("CARGO_PKG_VERSION"), ")");
 
 pub(super) static FUNCTIONS: &[Definition] = &[
     function("version", &[], Text, |_| text(VERSION)).stable(),
-    function("current_user", &[], Text, user).stable(),
-    function("current_role", &[], Text, user).stable(),
-    function("session_user", &[], Text, user).stable(),
-    function("user", &[], Text, user).stable(),
-    function("current_database", &[], Text, database).stable(),
-    function("current_catalog", &[], Text, database).stable(),
-    function("current_schema", &[], Text, schema).stable().using_catalog(),
+    function("current_user", &[], Name, user).stable(),
+    function("current_role", &[], Name, user).stable(),
+    function("session_user", &[], Name, user).stable(),
+    function("user", &[], Name, user).stable(),
+    function("current_database", &[], Name, database).stable(),
+    function("current_catalog", &[], Name, database).stable(),
+    function("current_schema", &[], Name, schema).stable().using_catalog(),
+    function("current_schemas", &[Bool], Name.array(), schemas).stable().using_catalog(),
     function("now", &[], TIMESTAMPTZ, |c| now_as(c, TIMESTAMPTZ)).stable(),
     function("transaction_timestamp", &[], TIMESTAMPTZ, |c| now_as(c, TIMESTAMPTZ)).stable(),
     function("statement_timestamp", &[], TIMESTAMPTZ, |c| {
@@ -36,8 +37,8 @@ pub(super) static FUNCTIONS: &[Definition] = &[
         .stable(),
     function("localtime", &[], TIME, |c| now_as(c, TIME)).stable(),
     function("localtime", &[Int4], TIME, |c| now_as(c, Type::Time(digits(c)))).stable(),
-    unbuilt("current_time", &[], TIME),
-    unbuilt("current_time", &[Int4], TIME),
+    function("current_time", &[], TIMETZ, |c| now_as(c, TIMETZ)).stable(),
+    function("current_time", &[Int4], TIMETZ, |c| now_as(c, Type::TimeTz(digits(c)))).stable(),
     function("clock_timestamp", &[], TIMESTAMPTZ, |_| Ok(Value::TimestampTz(clock()))).volatile(),
     function("random", &[], Float8, |_| Ok(Value::Float8(rand::random()))).volatile(),
     function("gen_random_uuid", &[], Uuid, |_| Ok(Value::Uuid(random_uuid()))).volatile(),
@@ -69,6 +70,11 @@ fn database(Call { context, .. }: Call) -> Result<Value> {
 
 fn schema(Call { context, .. }: Call) -> Result<Value> {
     context.namespace.current_schema(&context.catalog).map_or(Ok(Value::Null), text)
+}
+
+fn schemas(call: Call) -> Result<Value> {
+    let names = call.context.namespace.schemas(&call.context.catalog, call.bool(0));
+    Value::array(Name, names.into_iter().map(|name| Value::Text(name.into())).collect())
 }
 
 fn now_as(call: Call, ty: Type) -> Result<Value> {

@@ -101,10 +101,29 @@ impl Namespace {
 
     /// Where a relation is made if its name has no schema.
     pub(crate) fn current_schema<'c>(&'c self, catalog: &'c Catalog) -> Option<&'c str> {
-        self.on_path(catalog).next().map(|(name, schema)| match schema {
-            Schema::Temporary(_) => &self.temporary,
-            _ => name,
-        })
+        self.schemas(catalog, false).first().copied()
+    }
+
+    /// The schemas of the path that exist, each once, and if asked those searched without being on it.
+    pub(crate) fn schemas<'c>(&'c self, catalog: &'c Catalog, implicit: bool) -> Vec<&'c str> {
+        let mut names = Vec::new();
+        for (name, schema) in self.on_path(catalog) {
+            let name = match schema {
+                Schema::Temporary(None) if !names.is_empty() => continue,
+                Schema::Temporary(_) => &self.temporary,
+                _ => name,
+            };
+            if !names.contains(&name) {
+                names.push(name);
+            }
+        }
+        let temporary = self.temporary_schema(catalog).map(|_| &*self.temporary);
+        for name in ["pg_catalog"].into_iter().chain(temporary) {
+            if implicit && !names.contains(&name) {
+                names.insert(0, name);
+            }
+        }
+        names
     }
 
     fn schema<'c>(&self, catalog: &'c Catalog, name: &str) -> Option<Schema<'c>> {
