@@ -4,10 +4,10 @@ use std::error::Error;
 
 use anyhow::{Context, Result};
 use crescando_storage::{Value, Zone};
-use tokio_postgres::types::{FromSql, Type};
+use tokio_postgres::types::{FromSql, Kind, Type};
 
-/// The letter of each type. Crescando gives `text` where PostgreSQL gives a `name` or a `regtype`.
-pub const LETTERS: [(Type, char); 19] = [
+/// The letter of each type. An array of any of them is `A`.
+pub const LETTERS: [(Type, char); 24] = [
     (Type::BOOL, 'B'),
     (Type::INT2, 'S'),
     (Type::INT4, 'I'),
@@ -27,6 +27,11 @@ pub const LETTERS: [(Type, char); 19] = [
     (Type::TIMESTAMPTZ, 'Z'),
     (Type::INTERVAL, 'P'),
     (Type::UUID, 'U'),
+    (Type::TIMETZ, 'W'),
+    (Type::JSON, 'J'),
+    (Type::JSONB, 'K'),
+    (Type::OID, 'O'),
+    (Type::RECORD, 'Q'),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +42,10 @@ impl Letter {
     pub const UNTOLD: Self = Self('_');
 
     pub fn of(ty: &Type) -> Self {
+        // The driver takes an array of records for a pseudo-type.
+        if matches!(ty.kind(), Kind::Array(_)) || *ty == Type::RECORD_ARRAY {
+            return Self('A');
+        }
         Self(LETTERS.iter().find(|(known, _)| known == ty).map_or('?', |(_, letter)| *letter))
     }
 }
@@ -79,18 +88,10 @@ impl Binary<'_> {
     /// Converts to text format with Crescando's own codecs. That is no circle: the run on
     /// PostgreSQL checks these codecs against its bytes and the same expected text.
     pub fn to_text(&self, ty: &Type, zone: &Zone) -> Result<String> {
-        let ours = |oid| {
-            crescando_storage::Type::from_oid(oid)
-                .with_context(|| format!("no type has the OID {oid}"))
-        };
-        match *ty {
-            Type::NAME => Ok(String::from_utf8(self.0.to_vec())?),
-            Type::REGTYPE => Ok(ours(u32::from_be_bytes(self.0.try_into()?))?.to_string()),
-            _ => {
-                let mut text = Vec::new();
-                Value::parse_binary(self.0, ours(ty.oid())?)?.write_text(zone, &mut text);
-                Ok(String::from_utf8(text)?)
-            }
-        }
+        let ours = crescando_storage::Type::from_oid(ty.oid())
+            .with_context(|| format!("no type has the OID {}", ty.oid()))?;
+        let mut text = Vec::new();
+        Value::parse_binary(self.0, ours)?.write_text(zone, &mut text);
+        Ok(String::from_utf8(text)?)
     }
 }

@@ -144,7 +144,8 @@ impl Connection {
         if columns.is_empty() {
             return Ok(DBOutput::StatementComplete(self.client().execute(&statement, &[]).await?));
         }
-        let needs_zone = columns.iter().any(|column| *column.type_() == Type::TIMESTAMPTZ);
+        let zoned = [Type::TIMESTAMPTZ, Type::TIMESTAMPTZ_ARRAY, Type::RECORD, Type::RECORD_ARRAY];
+        let needs_zone = columns.iter().any(|column| zoned.contains(column.type_()));
         let zone = if needs_zone { self.zone().await? } else { Zone::UTC };
         let mut stream = pin!(self.client().query_raw(&statement, [0; 0]).await?);
         let mut rows = Vec::new();

@@ -14,12 +14,23 @@
 //! - `onlyif` and `skipif` know the labels `crescando` and `postgres`, `simple` and `extended`, and,
 //!   on Crescando, `direct` and `general`, `alone` and `cluster`.
 //!
+//! Two more binaries test what the files' authors did not think of. `slt-suite` runs outside
+//! suites, in their own formats; see [`suite`]. `slt-compare` gives two servers the same statements,
+//! from a file or from [`generate`], and needs no expected values; see [`compare`].
+//!
 //! Left out: parameters and `COPY`, which the format cannot express. `pgserver` tests those.
 
 pub mod column;
+pub mod compare;
 mod connection;
+mod difference;
 mod fill;
+pub mod generate;
+mod scratch;
+pub mod suite;
+mod terminal;
 mod tour;
+mod wire;
 
 use std::path::{Path, PathBuf};
 
@@ -30,6 +41,8 @@ use column::Letter;
 use connection::Connection;
 pub use connection::{Protocol, Server, Target};
 pub use fill::fill;
+pub use scratch::in_scratch_database;
+pub use terminal::{by_state, exit_code, progress_bar};
 
 /// What parts the values of a row.
 const SEPARATOR: &str = " | ";

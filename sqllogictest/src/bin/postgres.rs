@@ -2,10 +2,10 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::Parser;
-use crescando_sqllogictest::{Protocol, Server, Target, check, files, fill};
-use tokio_postgres::{Config, NoTls};
+use crescando_sqllogictest::{Protocol, Server, Target, check, files, fill, in_scratch_database};
+use tokio_postgres::Config;
 
 /// Runs .slt files on PostgreSQL 15, each in a scratch database that it creates and drops.
 #[derive(Parser)]
@@ -29,24 +29,19 @@ async fn main() -> Result<()> {
         &[Protocol::Simple, Protocol::Extended]
     };
 
-    let (admin, socket) =
-        arguments.url.connect(NoTls).await.context("could not connect to PostgreSQL")?;
-    tokio::spawn(socket);
-    let scratch = format!("slt_{}", std::process::id());
-    let mut config = arguments.url;
-    config.dbname(&scratch);
-
     let mut failed = 0;
     for file in &files {
         for &protocol in protocols {
-            let create = format!(
-                "CREATE DATABASE {scratch} TEMPLATE template0 ENCODING 'UTF8' LOCALE 'C.UTF-8'"
-            );
-            admin.batch_execute(&create).await?;
-            let target = Target { nodes: vec![config.clone()], server: Server::Postgres, protocol };
-            let outcome =
-                if arguments.fill { fill(file, &target).await } else { check(file, &target).await };
-            admin.batch_execute(&format!("DROP DATABASE {scratch} WITH (FORCE)")).await?;
+            let mut target = Target { nodes: Vec::new(), server: Server::Postgres, protocol };
+            let outcome = in_scratch_database(&arguments.url, async |url| {
+                target.nodes.push(url.clone());
+                Ok(if arguments.fill {
+                    fill(file, &target).await
+                } else {
+                    check(file, &target).await
+                })
+            })
+            .await?;
 
             let name = format!("{} ({})", file.display(), target.labels().join(", "));
             match outcome {
