@@ -12,7 +12,10 @@ use crescando_sqllogictest::{Protocol, Server, Target, check, files, fill};
 use sqllogictest::harness::{Arguments, Trial, run};
 use tokio_postgres::Config;
 
-use crate::nodes::{Nodes, PARTITIONED};
+use crate::nodes::{Nodes, runtime};
+
+/// With three copies, each of five nodes lacks some of the rows.
+const PARTITIONED: usize = 5;
 
 fn main() -> Result<()> {
     let mut arguments = Arguments::from_args();
@@ -58,9 +61,7 @@ fn run_file(
     count: usize,
     filling: bool,
 ) -> Result<()> {
-    let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    runtime.worker_threads(2).thread_stack_size(crescando_pgserver::STACK_BYTES).enable_all();
-    runtime.build()?.block_on(async {
+    runtime()?.block_on(async {
         let nodes = Nodes::start(count).await?;
         let mut configs: Vec<_> = nodes.addresses().into_iter().map(config).collect();
         // These ask what any earlier statement of their session was given.

@@ -8,6 +8,7 @@ use crescando_planner::Planner;
 use crescando_table::{ClusterOptions, Database, MemoryNetwork, NodeState, Options};
 use futures::future::try_join_all;
 use tokio::net::TcpListener;
+use tokio::runtime::{Builder, Runtime};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
@@ -15,8 +16,12 @@ use tokio::time::{sleep, timeout};
 /// Only so that a cluster that never settles fails its test.
 const PATIENCE: Duration = Duration::from_secs(120);
 
-/// With three copies, each of five nodes lacks some of the rows.
-pub const PARTITIONED: usize = 5;
+/// One whose threads have the stacks that a server needs.
+pub fn runtime() -> Result<Runtime> {
+    let mut runtime = Builder::new_multi_thread();
+    runtime.worker_threads(2).thread_stack_size(crescando_pgserver::STACK_BYTES).enable_all();
+    Ok(runtime.build()?)
+}
 
 pub struct Nodes(Vec<Node>);
 
