@@ -118,6 +118,15 @@ impl<'a> Node<'a> {
         elements.nth(index.try_into().ok()?)
     }
 
+    pub fn is_null(self) -> bool {
+        self.kind() == Kind::Null
+    }
+
+    pub fn as_str(self) -> Option<&'a str> {
+        let [tag::STRING, rest @ ..] = self.key else { return None };
+        Some(utf8(&rest[..string_length(rest)]))
+    }
+
     /// Whether this is a string of this text.
     pub fn is_string(self, text: &str) -> bool {
         matches!(self.key, [tag::STRING, rest @ ..]

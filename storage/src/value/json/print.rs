@@ -17,9 +17,9 @@ impl Node<'_> {
         });
     }
 
-    /// The text of `jsonb_pretty`. `None` if it is longer than `limit` bytes, as the indentation of
-    /// a small but deep document can be.
-    pub fn pretty(self, limit: usize) -> Option<String> {
+    /// The text of `jsonb_pretty`. It stops once it is longer than `limit` bytes, as the
+    /// indentation of a small but deep document can be.
+    pub fn pretty(self, limit: usize) -> String {
         let (mut out, mut depth) = (Vec::new(), 0);
         self.walk(&mut |step| {
             if out.len() > limit {
@@ -37,7 +37,7 @@ impl Node<'_> {
             }
             write_step(step, &mut out);
         });
-        (out.len() <= limit).then(|| String::from_utf8(out).expect("JSON text"))
+        String::from_utf8(out).expect("JSON text")
     }
 }
 

@@ -20,6 +20,7 @@ pub enum Token<'a> {
     Close(Kind),
 }
 
+#[derive(Clone)]
 pub struct Reader<'a> {
     text: &'a str,
     /// Reads `text` from `base` on.
@@ -99,8 +100,11 @@ impl<'a> Reader<'a> {
         };
         let kind = self.open.last().copied();
         if kind == Some(Kind::Object) {
-            let name =
-                if first { self.lexer.next_object_bytes()? } else { self.lexer.next_key_bytes()? };
+            let name = if first {
+                self.lexer.next_object_bytes()?
+            } else {
+                self.lexer.next_key_bytes()?
+            };
             if let Some(name) = name {
                 let start = name.as_ptr().addr() - self.text.as_ptr().addr();
                 self.expected = Expected::Value;
