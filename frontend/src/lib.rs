@@ -43,7 +43,7 @@ pub use fold::{Bindings, RowCountClause, fold, row_count, to_stored};
 pub use namespace::{Namespace, NewRelation, quote_name};
 pub use parse::{Parsed, parse};
 pub use relation::{
-    Columns, Cte, JoinKind, Locking, Query, Relation, RowLock, Scan, SetOperator,
+    Columns, Cte, JoinKind, Lateral, Locking, Query, Relation, RowLock, Scan, SetCall, SetOperator,
 };
 pub use scalar::{Extension, Row, Scalar, Subquery, SubqueryKind, contains, has_subquery, type_of};
 pub use sequence::{SequenceOptions, check_within};

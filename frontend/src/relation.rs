@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use crescando_storage::{ColumnId, LockStrength, ROW_ID, ROW_VERSION, SortKey, Type};
 use crescando_table::{Table, WhenLocked};
 
+use crate::functions::SetFunction;
 use crate::{AggregateCall, Scalar, SystemView, WindowCall};
 
 /// The columns of one statement.
@@ -65,14 +66,11 @@ pub enum Relation {
         columns: Vec<ColumnId>,
         rows: Arc<Vec<Vec<Scalar>>>,
     },
-    /// `generate_series`, of integer, bigint, numeric, timestamp or timestamptz. The bounds have
-    /// the column's type, and so has the step, except that it is an interval for timestamps. They
-    /// read no column.
-    Series {
-        column: ColumnId,
-        start: Scalar,
-        stop: Scalar,
-        step: Scalar,
+    /// The rows of functions side by side, with NULLs for those that have ended. `ordinality` numbers
+    /// them from 1.
+    Functions {
+        calls: Arc<[SetCall]>,
+        ordinality: Option<ColumnId>,
     },
     /// The rows of one of the server's own views.
     System {
@@ -114,6 +112,13 @@ pub enum Relation {
         right: Box<Relation>,
         condition: Option<Scalar>,
     },
+    /// An inner or left join whose right side is run for each row of the left, in their order. It has
+    /// the left's columns, and those of the right's that are used.
+    Lateral {
+        kind: JoinKind,
+        left: Box<Relation>,
+        right: Arc<Lateral>,
+    },
     /// Only the keys, under their own ids, and the aggregates. `DISTINCT` is this with no
     /// aggregates. With no keys there is always one row, even if there are no aggregates.
     Aggregate {
@@ -143,6 +148,13 @@ pub enum Relation {
         limit: Option<Scalar>,
         offset: Option<Scalar>,
     },
+    /// A sort and a limit, which also keeps the rows whose keys equal those of the last.
+    LimitWithTies {
+        input: Box<Relation>,
+        keys: Vec<SortKey>,
+        limit: Scalar,
+        offset: Option<Scalar>,
+    },
     Lock(Arc<Locking>),
     /// Both sides have the types of `columns`, modifiers aside.
     SetOperation {
@@ -152,6 +164,24 @@ pub enum Relation {
         right: Box<Query>,
         columns: Vec<ColumnId>,
     },
+}
+
+/// A function that gives rows. Its arguments read no column.
+#[derive(Debug)]
+pub struct SetCall {
+    /// `None` gives one row, of the arguments themselves.
+    pub function: Option<SetFunction>,
+    pub arguments: Vec<Scalar>,
+    pub columns: Vec<ColumnId>,
+}
+
+/// The right side of a [`Relation::Lateral`].
+#[derive(Debug)]
+pub struct Lateral {
+    pub query: Query,
+    /// The columns that it reads as [`crate::Extension::Outer`]: the left side's, and those of
+    /// enclosing queries.
+    pub outer: Vec<ColumnId>,
 }
 
 /// One mention of a table. Its columns have consecutive ids, followed by the two hidden ones.

@@ -44,14 +44,13 @@ pub enum Extension {
         column: ColumnId,
         ty: Type,
     },
-    /// The arguments are the values of [`Subquery::outer`], then the operand, if its kind has one.
+    /// The arguments are the values of [`Subquery::outer`], then any operands of its kind.
     Subquery(Arc<Subquery>),
 }
 
 #[derive(Debug)]
 pub struct Subquery {
     pub kind: SubqueryKind,
-    /// Has one column, unless the kind is `Row` or `Exists`.
     pub query: Query,
     /// Every [`Extension::Outer`] that `query` needs from outside, nested subqueries included.
     /// Empty if it is not correlated.
@@ -67,7 +66,12 @@ pub enum SubqueryKind {
     Exists,
     /// `operand op ANY (query)`, where both sides have one type, modifiers aside. `IN` is `= ANY`,
     /// and `ALL` is the negation of `ANY` with the opposite operator.
+    /// With several columns there are as many operands, and rows are compared.
     Any(CompareOp),
+    /// As `Any`, of a query that may have only one row. NULL if it has none.
+    Compare(CompareOp),
+    /// The values of the one column, in order.
+    Array,
 }
 
 /// A subquery is equal only to itself.
@@ -95,9 +99,9 @@ impl Extension {
         context: &Context,
     ) -> Result<Value> {
         match (self, arguments) {
-            (Self::Call { function, .. }, _) => {
+            (Self::Call { function, result }, _) => {
                 let values = arguments.iter().map(|argument| argument.evaluate(env));
-                function.call(&values.collect::<Result<SmallVec<[Value; 4]>>>()?, context)
+                function.call(&values.collect::<Result<SmallVec<[Value; 4]>>>()?, *result, context)
             }
             (Self::SessionCast { to, explicit }, [operand]) => {
                 operand.evaluate(env)?.cast(*to, *explicit, &context.zone)
@@ -208,7 +212,10 @@ pub fn type_of(scalar: &Scalar, columns: &Columns) -> Option<Type> {
                     let Expr::Literal(index) = arguments.last()? else { return None };
                     columns.ty(subquery.query.columns[index.as_i64()? as usize])
                 }
-                SubqueryKind::Exists | SubqueryKind::Any(_) => Type::Bool,
+                SubqueryKind::Array => columns.ty(subquery.query.columns[0]).array(),
+                SubqueryKind::Exists | SubqueryKind::Any(_) | SubqueryKind::Compare(_) => {
+                    Type::Bool
+                }
             },
         },
     };

@@ -1,24 +1,20 @@
-//! `FROM`: tables, subqueries, `generate_series` and joins.
+//! The items of `FROM`: tables, views, `WITH` queries and subqueries, and their aliases.
 
 use compact_str::CompactString;
-use crescando_storage::{ColumnId, CompareOp, Error, Expr, Result, SqlState};
+use crescando_storage::{Error, Result, SqlState};
 use crescando_table::Definition;
 use sqlparser::ast::{
-    self, JoinConstraint, JoinOperator, ObjectName, TableAlias, TableAliasColumnDef, TableFactor,
-    TableFunctionArgs, TableWithJoins,
+    self, ObjectName, TableAlias, TableAliasColumnDef, TableFactor, TableFunctionArgs,
+    TableWithJoins,
 };
 
-use super::call::{function_name, plain_arguments, types_of};
-use super::coerce::common_type;
 use super::names::{parts, with_parts};
 use super::scope::{Clause, Listed, Range, RangeColumns, all_columns};
-use super::select::cross_join;
 use super::stored::Naming;
-use super::target::Computed;
-use super::{Binder, Typed, at, fail, foreign_syntax, refuse, valid_name};
-use crate::limits::MAX_JOIN_COLUMNS;
+use super::table_function::defines_columns;
+use super::{Binder, at, fail, foreign_syntax, refuse, valid_name};
 use crate::namespace::no_relation;
-use crate::{JoinKind, Relation, functions};
+use crate::{JoinKind, Relation};
 
 /// An alias's name, and its names for the first columns.
 pub fn alias_parts(alias: &TableAlias) -> Result<(&str, Vec<&str>)> {
@@ -66,25 +62,23 @@ pub fn named(factor: &TableFactor) -> Result<Named<'_>> {
             sample,
             index_hints,
         } if with_hints.is_empty() && partitions.is_empty() && index_hints.is_empty() => {
-            refuse(*with_ordinality, "WITH ORDINALITY")?;
             refuse(sample.is_some(), "TABLESAMPLE")?;
             match args {
-                None => Ok((name, alias.as_ref(), None)),
+                None if !with_ordinality => Ok((name, alias.as_ref(), None)),
                 Some(TableFunctionArgs { args, settings: None }) => {
                     Ok((name, alias.as_ref(), Some(args)))
                 }
-                Some(_) => Err(foreign_syntax("FROM")),
+                _ => Err(foreign_syntax("FROM")),
             }
         }
-        TableFactor::Function { lateral: _, name, args, with_ordinality, alias } => {
-            refuse(*with_ordinality, "WITH ORDINALITY")?;
+        TableFactor::Function { lateral: _, name, args, with_ordinality: _, alias } => {
             Ok((name, alias.as_ref(), Some(args)))
         }
         _ => Err(foreign_syntax("FROM")),
     }
 }
 
-fn listed(ranges: &[Range]) -> Listed {
+pub fn listed(ranges: &[Range]) -> Listed {
     all_columns(ranges).map(|(name, column)| (name.into(), column)).collect()
 }
 
@@ -95,43 +89,40 @@ impl<'a> Binder<'a> {
         relation: Relation,
         items: &'a [TableWithJoins],
     ) -> Result<Relation> {
+        let first = self.start();
+        let clause = Clause::Plain("FROM clause of their own query level");
         self.nested(items.len(), |binder| {
-            items
-                .iter()
-                .try_fold(relation, |relation, item| Ok(cross_join(relation, binder.joins(item)?)))
-        })
-    }
-
-    fn joins(
-        &mut self,
-        TableWithJoins { relation, joins }: &'a TableWithJoins,
-    ) -> Result<Relation> {
-        self.nested(joins.len(), |binder| {
-            let first = binder.level().ranges.len();
-            let relation = binder.factor(relation)?;
-            joins.iter().try_fold(relation, |left, join| binder.join(left, first, join))
+            binder.in_clause(clause, |binder| {
+                items.iter().try_fold(relation, |left, item| {
+                    let middle = binder.start();
+                    let right = binder.joins(item)?;
+                    let sides = binder.sides(JoinKind::Inner, (left, first), (right, middle))?;
+                    binder.check_all_joined(middle)?;
+                    Ok(binder.joined(JoinKind::Inner, sides, None))
+                })
+            })
         })
     }
 
     /// Binds something that cannot see the first `hidden` ranges of the innermost level.
-    fn hiding<T>(
+    pub(super) fn hiding<T>(
         &mut self,
         hidden: usize,
-        lateral: bool,
         bind: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
-        (self.level().hidden, self.level().lateral) = (hidden, lateral);
+        self.level().hidden = hidden;
         let bound = bind(self);
-        (self.level().hidden, self.level().lateral) = (0, false);
+        self.level().hidden = 0;
         bound
     }
 
-    fn factor(&mut self, factor: &'a TableFactor) -> Result<Relation> {
+    pub(super) fn factor(&mut self, factor: &'a TableFactor) -> Result<Relation> {
         let earlier = self.level().ranges.len();
         let (relation, range, alias) = match factor {
             TableFactor::Derived { lateral, subquery, alias, sample } => {
                 refuse(sample.is_some(), "TABLESAMPLE")?;
-                let block = self.hiding(earlier, *lateral, |binder| binder.query(subquery))?;
+                let hidden = if *lateral { 0 } else { earlier };
+                let block = self.hiding(hidden, |binder| binder.query(subquery))?;
                 let (query, fields) = self.finish(block)?;
                 if alias.is_none() {
                     let (kind, example) = if matches!(*subquery.body, ast::SetExpr::Values(_)) {
@@ -157,16 +148,22 @@ impl<'a> Binder<'a> {
                 let joined = self.level().ranges.split_off(earlier);
                 (relation, Range::new(None, RangeColumns::Listed(listed(&joined))), alias.as_ref())
             }
-            _ => {
-                let (name, alias, arguments) = named(factor)?;
-                let (relation, range) = match arguments {
-                    Some(arguments) => self.hiding(earlier, true, |binder| {
-                        binder.function_in_from(name, alias, arguments)
-                    })?,
-                    None => self.table_or_cte(name)?,
-                };
-                (relation, range, alias)
-            }
+            _ => match named(factor)? {
+                (name, alias, None) => {
+                    let (relation, range) = self.table_or_cte(name)?;
+                    (relation, range, alias)
+                }
+                (name, alias, Some(arguments)) => {
+                    let with_ordinality = matches!(
+                        factor,
+                        TableFactor::Table { with_ordinality: true, .. }
+                            | TableFactor::Function { with_ordinality: true, .. }
+                    );
+                    let (relation, range) =
+                        self.table_function(name, arguments, with_ordinality, alias)?;
+                    (relation, range, alias.filter(|alias| !defines_columns(alias)))
+                }
+            },
         };
         self.note_lockable(factor, range.name, alias, &relation);
         self.add_range(range, alias)?;
@@ -245,152 +242,5 @@ impl<'a> Binder<'a> {
         let listed = self.visible_columns((object.oid, written), columns, &ids)?;
         let range = Range::new(Some(written), RangeColumns::Listed(listed));
         Ok((relation, Range { relation: Some(object.oid), ..range }))
-    }
-
-    fn function_in_from(
-        &mut self,
-        name: &'a ObjectName,
-        alias: Option<&TableAlias>,
-        arguments: &'a [ast::FunctionArg],
-    ) -> Result<(Relation, Range<'a>)> {
-        let name = function_name(name)?;
-        let arguments = plain_arguments(arguments)?;
-        let arguments = self.in_clause(Clause::Plain("functions in FROM"), |binder| {
-            binder.expressions(arguments)
-        })?;
-        let (relation, column) = if name.value == "generate_series" {
-            self.series(arguments)
-        } else {
-            functions::resolve(&name.value, &types_of(&arguments))
-                .and(Err(Error::unsupported("a scalar function in FROM")))
-        }
-        .map_err(|error| at(error, name.span))?;
-        let column_name = alias.map_or(name, |alias| &alias.name).value.as_str();
-        Ok((
-            relation,
-            Range::new(Some(&name.value), RangeColumns::Listed(vec![(column_name.into(), column)])),
-        ))
-    }
-
-    /// `first` is the index of the first range of the left side.
-    fn join(&mut self, left: Relation, first: usize, join: &'a ast::Join) -> Result<Relation> {
-        let ast::Join { relation, global: false, join_operator } = join else {
-            return Err(foreign_syntax("a join"));
-        };
-        let middle = self.level().ranges.len();
-        let right = self.factor(relation)?;
-        let (kind, constraint) = match join_operator {
-            JoinOperator::CrossJoin(JoinConstraint::None) => return Ok(cross_join(left, right)),
-            JoinOperator::Join(constraint) | JoinOperator::Inner(constraint) => {
-                (JoinKind::Inner, constraint)
-            }
-            JoinOperator::Left(constraint) | JoinOperator::LeftOuter(constraint) => {
-                (JoinKind::Left, constraint)
-            }
-            JoinOperator::Right(constraint) | JoinOperator::RightOuter(constraint) => {
-                (JoinKind::Right, constraint)
-            }
-            JoinOperator::FullOuter(constraint) => (JoinKind::Full, constraint),
-            _ => return Err(foreign_syntax("a join")),
-        };
-        let (left, right) = (Box::new(left), Box::new(right));
-        let using = match constraint {
-            JoinConstraint::None => return Err(foreign_syntax("a join, which needs ON or USING")),
-            JoinConstraint::On(condition) => {
-                let bind = |binder: &mut Self| {
-                    binder.in_clause(Clause::Plain("JOIN conditions"), |binder| {
-                        binder.condition(condition, "JOIN/ON")
-                    })
-                };
-                return Ok(Relation::Join {
-                    kind,
-                    left,
-                    right,
-                    condition: Some(self.hiding(first, false, bind)?),
-                });
-            }
-            JoinConstraint::Using(names) => Some(names),
-            JoinConstraint::Natural => None,
-        };
-        let ranges = &mut self.level().ranges;
-        let (mut lefts, mut rights) = (listed(&ranges[first..middle]), listed(&ranges[middle..]));
-        ranges[first..].iter_mut().for_each(|range| range.qualified_only = true);
-        self.count_implied(lefts.len() + rights.len())?;
-        if lefts.len() + rights.len() > MAX_JOIN_COLUMNS {
-            return fail(
-                SqlState::PROGRAM_LIMIT_EXCEEDED,
-                format!("joins can have at most {MAX_JOIN_COLUMNS} columns"),
-            );
-        }
-        let names = match using {
-            Some(names) => names.iter().map(using_name).collect::<Result<Vec<_>>>()?,
-            None => lefts
-                .iter()
-                .map(|(name, _)| name)
-                .filter(|name| rights.iter().any(|(other, _)| other == *name))
-                .cloned()
-                .collect(),
-        };
-
-        let (mut merged, mut conditions, mut computed) =
-            (Listed::new(), Vec::new(), Computed::default());
-        for name in names {
-            if merged.iter().any(|(earlier, _)| *earlier == name) {
-                return fail(
-                    SqlState::DUPLICATE_COLUMN,
-                    format!("column name \"{name}\" appears more than once in USING clause"),
-                );
-            }
-            let innermost = self.levels.len() - 1;
-            let left = self.reference(innermost, take_column(&mut lefts, &name, "left")?);
-            let right = self.reference(innermost, take_column(&mut rights, &name, "right")?);
-            merged.push((name, self.merge(kind, left.clone(), right.clone(), &mut computed)?));
-            conditions.push(self.compare(CompareOp::Eq, left, right)?);
-        }
-        merged.extend(lefts.into_iter().chain(rights));
-        self.level().ranges.push(Range::new(None, RangeColumns::Listed(merged)));
-        let condition =
-            if conditions.len() > 1 { Some(Expr::And(conditions)) } else { conditions.pop() };
-        Ok(computed.over(Relation::Join { kind, left, right, condition }))
-    }
-
-    /// The one column that `USING` makes of two.
-    fn merge(
-        &mut self,
-        kind: JoinKind,
-        left: Typed,
-        right: Typed,
-        computed: &mut Computed,
-    ) -> Result<ColumnId> {
-        let ty = common_type([left.ty, right.ty].into_iter(), "JOIN/USING")?;
-        let scalar = match kind {
-            JoinKind::Inner if left.ty != Some(ty) && right.ty == Some(ty) => right.scalar,
-            JoinKind::Inner | JoinKind::Left => self.implicit(left, ty)?,
-            JoinKind::Right => self.implicit(right, ty)?,
-            JoinKind::Full => Expr::Coalesce(self.implicit_all(vec![left, right], &[ty; 2])?),
-        };
-        Ok(computed.exact_column(scalar, ty, &mut self.columns))
-    }
-}
-
-fn using_name(name: &ObjectName) -> Result<CompactString> {
-    match parts(name)?[..] {
-        [name] => Ok(valid_name(name)?.into()),
-        _ => Err(foreign_syntax("USING")),
-    }
-}
-
-fn take_column(columns: &mut Listed, name: &str, side: &str) -> Result<ColumnId> {
-    let mut found = (0..columns.len()).filter(|&index| columns[index].0 == name);
-    match (found.next(), found.next()) {
-        (Some(index), None) => Ok(columns.remove(index).1),
-        (None, _) => fail(
-            SqlState::UNDEFINED_COLUMN,
-            format!("column \"{name}\" specified in USING clause does not exist in {side} table"),
-        ),
-        _ => fail(
-            SqlState::AMBIGUOUS_COLUMN,
-            format!("common column name \"{name}\" appears more than once in {side} table"),
-        ),
     }
 }

@@ -75,7 +75,7 @@ const SET_OPERATIONS: &str = "UNION/INTERSECT/EXCEPT";
 fn visit_scans<'r>(
     relation: &'r Relation,
     is_nullable: bool,
-    visit: &mut impl FnMut(&'r Scan, bool),
+    visit: &mut dyn FnMut(&'r Scan, bool),
 ) -> Option<Obstacle> {
     use crate::JoinKind::{Full, Left, Right};
     match relation {
@@ -90,6 +90,12 @@ fn visit_scans<'r>(
             let left = visit_scans(left, is_nullable || matches!(kind, Right | Full), visit);
             left.or(visit_scans(right, is_nullable || matches!(kind, Left | Full), visit))
         }
+        Relation::Lateral { left, right, .. } => {
+            let mut has_tables = false;
+            let right = visit_scans(&right.query.relation, false, &mut |_, _| has_tables = true);
+            let right = right.or(has_tables.then_some(Obstacle::NotBuilt("a lateral reference")));
+            visit_scans(left, is_nullable, visit).or(right)
+        }
         Relation::Aggregate { keys, .. } if keys.is_empty() => {
             Some(Obstacle::Forbidden("aggregate functions"))
         }
@@ -97,7 +103,7 @@ fn visit_scans<'r>(
         Relation::DistinctOn { .. } => Some(Obstacle::Forbidden("DISTINCT clause")),
         Relation::Window { .. } => Some(Obstacle::Forbidden("window functions")),
         Relation::SetOperation { .. } => Some(Obstacle::Forbidden(SET_OPERATIONS)),
-        Relation::Limit { .. } => Some(Obstacle::NotBuilt("LIMIT or OFFSET")),
+        Relation::Limit { .. } | Relation::LimitWithTies { .. } => Some(Obstacle::NotBuilt("LIMIT or OFFSET")),
         Relation::Lock(_) => Some(Obstacle::NotBuilt("a locking clause of its own")),
         // Like the rows of a `WITH` query, those of all other leaves are left alone.
         _ => None,
@@ -117,7 +123,7 @@ impl Binder<'_> {
         let kind = match (factor, relation) {
             (TableFactor::NestedJoin { .. }, _) => Some("a join"),
             (TableFactor::Derived { .. }, _) => None,
-            (_, Relation::Series { .. }) => Some("a function"),
+            (TableFactor::Function { .. } | TableFactor::Table { args: Some(_), .. }, _) => Some("a function"),
             (_, Relation::Cte { .. } | Relation::WorkTable { .. }) => Some("a WITH query"),
             _ => None,
         };
@@ -149,6 +155,12 @@ impl Binder<'_> {
         };
         let mut scans = Vec::new();
         visit_scans(&relation, false, &mut |scan, is_nullable| scans.push((scan, is_nullable)));
+        if let Some(clause) = locks.iter().find_map(|(first, (_, clause))| {
+            scans.iter().all(|(scan, _)| scan.first != *first).then_some(clause)
+        }) {
+            let feature = format_args!("{} on a subquery with a lateral reference", spelled(clause));
+            return Err(Error::unsupported(feature));
+        }
         let mut tables = Vec::new();
         for (scan, is_nullable) in scans {
             match (locks.get(&scan.first), is_nullable) {

@@ -1,8 +1,9 @@
 //! The keys of `ORDER BY` and `DISTINCT`, and the ways in which a clause can name a result column.
 
-use crescando_storage::{Error, Expr, Result, SortKey, SqlState};
+use crescando_storage::{Error, Expr, Result, SortKey, SqlState, Type};
 use sqlparser::ast::{self, OrderByExpr, OrderByOptions, OrderBySort};
 
+use super::aggregate::{check_groupable, check_sortable};
 use super::expression::{signed_number, unparenthesized};
 use super::scope::Clause;
 use super::target::{Target, check_count};
@@ -88,6 +89,10 @@ pub fn named_target(expr: &ast::Expr, targets: &[Target], clause: &str) -> Resul
     }
 }
 
+fn check_key(key: &Typed, check: fn(Type) -> Result<()>) -> Result<()> {
+    key.ty.map_or(Ok(()), check).map_err(|error| at(error, key.span))
+}
+
 fn is_same(a: &Typed, b: &Typed) -> bool {
     a.ty == b.ty && a.scalar == b.scalar
 }
@@ -121,7 +126,10 @@ impl<'a> Binder<'a> {
                 return Err(foreign_syntax("SELECT DISTINCT"));
             }
             Some(ast::Distinct::Distinct) => {
-                all.targets.iter_mut().try_for_each(|target| self.give_type(target))?;
+                for target in &mut all.targets {
+                    self.give_type(target)?;
+                    check_key(&target.value, check_groupable)?;
+                }
                 Some(Distinct::Rows)
             }
             Some(ast::Distinct::On(exprs)) if exprs.is_empty() => {
@@ -170,6 +178,8 @@ impl<'a> Binder<'a> {
         };
         check_count(all.targets.len())?;
         self.give_type(&mut all.targets[index])?;
+        let check = if clause == "ORDER BY" { check_sortable } else { check_groupable };
+        check_key(&all.targets[index].value, check)?;
         Ok(index)
     }
 

@@ -195,6 +195,7 @@ impl<'a> Binder<'a> {
     pub(super) fn match_sides(
         &mut self,
         operator: SetOperator,
+        all: bool,
         left: &mut Block,
         right: &mut Block,
     ) -> Result<(Vec<ColumnId>, Vec<Target>)> {
@@ -214,6 +215,9 @@ impl<'a> Binder<'a> {
         let mut fields = Vec::with_capacity(left.targets.len());
         for (left, right) in left.targets.iter_mut().zip(&mut right.targets) {
             let ty = common_type([left.value.ty, right.value.ty].into_iter(), construct)?;
+            if !all || operator != SetOperator::Union {
+                super::aggregate::check_groupable(ty)?;
+            }
             self.retype(left, ty)?;
             self.retype(right, ty)?;
             fields.push((left.name.clone(), ty));
@@ -228,7 +232,7 @@ impl<'a> Binder<'a> {
         mut left: Block,
         mut right: Block,
     ) -> Result<Block> {
-        let (columns, targets) = self.match_sides(operator, &mut left, &mut right)?;
+        let (columns, targets) = self.match_sides(operator, all, &mut left, &mut right)?;
         let (left, right) = (Box::new(self.finish(left)?.0), Box::new(self.finish(right)?.0));
         Ok(Block {
             relation: Relation::SetOperation { operator, all, left, right, columns },

@@ -1,25 +1,26 @@
 //! What the names in an expression can mean, and how one is looked up.
 
-use compact_str::CompactString;
-use crescando_storage::{ColumnId, Error, Expr, Result, SqlState};
-use crescando_table::{Oid, Source, Table};
-use sqlparser::ast::Ident;
+use std::sync::Arc;
 
+use compact_str::CompactString;
+use crescando_storage::{ColumnId, Error, Expr, Result, SqlState, Type, Value};
+use crescando_table::{Oid, Source, Table};
+use sqlparser::ast::{self, Ident};
+
+use super::sets::Sets;
 use super::table::SYSTEM_COLUMNS;
 use super::target::Computed;
 use super::window::NamedWindows;
 use super::{Binder, Typed, at, fail};
-use crate::{AggregateCall, Extension, Relation, WindowCall};
+use crate::{AggregateCall, Extension, Subquery, WindowCall};
 
 /// One query, or one write, while it is being bound.
 #[derive(Default)]
 pub struct Level<'a> {
     pub ranges: Vec<Range<'a>>,
     /// How many of the first ranges are out of sight: those beside a join from its condition, and
-    /// all of them from another item of `FROM`.
+    /// all of them from a subquery in `FROM` that is not `LATERAL`.
     pub hidden: usize,
-    /// Whether PostgreSQL would let the item of `FROM` at hand see the hidden ranges.
-    pub lateral: bool,
     pub clause: Clause,
     /// Group keys and the inputs of aggregates, which are computed before grouping.
     pub before_grouping: Computed,
@@ -28,8 +29,10 @@ pub struct Level<'a> {
     pub before_windows: Computed,
     pub windows: Vec<(ColumnId, WindowCall)>,
     pub named_windows: NamedWindows<'a>,
-    /// A `generate_series` in the select list.
-    pub series: Option<Relation>,
+    pub sets: Sets,
+    /// Those of the select list and the clauses that can repeat its entries, with their text.
+    pub subqueries: Vec<(&'a ast::Query, Arc<Subquery>)>,
+    pub is_list_bound: bool,
     /// The items of `FROM`, if there is a locking clause.
     pub lockable: Option<Vec<super::lock::Lockable>>,
 }
@@ -59,6 +62,10 @@ pub struct Range<'a> {
     pub hidden_name: Option<&'a str>,
     /// Set once a join has merged its columns with others, and lists them all itself.
     pub qualified_only: bool,
+    /// On the side of an outer join that may be missing, a column that is true unless it is.
+    pub present: Option<ColumnId>,
+    /// Whether it is a function of one column, whose whole row is that column's value.
+    pub is_scalar: bool,
 }
 
 pub enum RangeColumns<'a> {
@@ -76,7 +83,7 @@ impl<'a> Range<'a> {
             RangeColumns::Table(table, _) if name == Some(&table.name) => Some(table.oid),
             _ => None,
         };
-        Self { name, columns, relation, hidden_name: None, qualified_only: false }
+        Self { name, columns, relation, hidden_name: None, qualified_only: false, present: None, is_scalar: false }
     }
 
     pub fn columns(&self) -> impl Iterator<Item = (&str, ColumnId)> {
@@ -86,6 +93,11 @@ impl<'a> Range<'a> {
         };
         let stored = stored.iter().zip(first..).map(|(column, id)| (column.name.as_str(), id));
         stored.chain(listed.iter().map(|(name, id)| (name.as_str(), *id)))
+    }
+
+    /// All the columns that can be read through it.
+    pub fn ids(&self) -> impl Iterator<Item = ColumnId> {
+        self.columns().map(|(_, id)| id).chain(self.present)
     }
 
     fn find(&self, name: &str) -> Result<Option<ColumnId>> {
@@ -137,10 +149,6 @@ pub fn all_columns<'r>(ranges: &'r [Range]) -> impl Iterator<Item = (&'r str, Co
     ranges.iter().filter(|range| !range.qualified_only).flat_map(Range::columns)
 }
 
-fn lateral() -> Error {
-    Error::unsupported("a lateral reference to another item of FROM")
-}
-
 impl<'a> Binder<'a> {
     /// The innermost level. There is one whenever an expression is being bound.
     pub(super) fn level(&mut self) -> &mut Level<'a> {
@@ -186,27 +194,46 @@ impl<'a> Binder<'a> {
         self.refuse_in_stored("column reference", false).map_err(|error| at(error, span))?;
         let found = match parts {
             [name] => self.find_unqualified(&name.value),
-            _ => self.find_qualified(&parts[..parts.len() - 1], &parts[parts.len() - 1].value),
+            _ => self.find_qualified(&parts[..parts.len() - 1], &parts[parts.len() - 1].value).map(Some),
         };
-        let (level, column) = found.map_err(|error| at(error, span))?;
-        Ok(Typed { span, ..self.reference(level, column) })
+        let value = match found.map_err(|error| at(error, span))? {
+            Some((level, column)) => self.reference(level, column),
+            None => self.whole_row(parts).map_err(|error| match error.state {
+                SqlState::UNDEFINED_TABLE => {
+                    at(no_column(&parts[0].value, format!("\"{}\"", parts[0].value)), span)
+                }
+                _ => error,
+            })?,
+        };
+        Ok(Typed { span, ..value })
     }
 
-    fn find_unqualified(&self, name: &str) -> Result<(usize, ColumnId)> {
+    /// The row of an item of `FROM`, as a record.
+    pub(super) fn whole_row(&mut self, name: &[Ident]) -> Result<Typed> {
+        let (level, range) = self.find_range(name).map_err(|error| at(error, name[0].span))?;
+        let (present, is_scalar) = (range.present, range.is_scalar);
+        let columns: Listed = range.columns().map(|(name, id)| (name.into(), id)).collect();
+        self.refuse_in_stored("column reference", false)?;
+        self.count_implied(columns.len())?;
+        if is_scalar {
+            return Ok(self.reference(level, columns[0].1));
+        }
+        let fields = columns.into_iter().map(|(name, id)| (name, self.reference(level, id)));
+        let fields = fields.collect();
+        let row = self.row_value(fields)?;
+        let Some(present) = present else { return Ok(row) };
+        let branches = vec![(self.reference(level, present).scalar, row.scalar)];
+        let otherwise = Box::new(Expr::Literal(Value::Null));
+        Ok(Typed::new(Expr::Case { branches, otherwise }, Type::Record))
+    }
+
+    fn find_unqualified(&self, name: &str) -> Result<Option<(usize, ColumnId)>> {
         for (index, level) in self.levels.iter().enumerate().rev() {
-            let (hidden, visible) = level.ranges.split_at(level.hidden);
-            if let Some(column) = find_column(visible, name)? {
-                return Ok((index, column));
-            }
-            if level.lateral && find_column(hidden, name)?.is_some() {
-                return Err(lateral());
+            if let Some(column) = find_column(&level.ranges[level.hidden..], name)? {
+                return Ok(Some((index, column)));
             }
         }
-        if self.levels.iter().flat_map(|level| &level.ranges).any(|range| range.name == Some(name))
-        {
-            return Err(Error::unsupported("a reference to a whole row"));
-        }
-        Err(no_column(name, format!("\"{name}\"")))
+        Ok(None)
     }
 
     fn find_qualified(&mut self, qualifier: &[Ident], name: &str) -> Result<(usize, ColumnId)> {
@@ -238,15 +265,13 @@ impl<'a> Binder<'a> {
                 && relation.is_none_or(|oid| oid.is_some() && range.relation == oid)
         };
         for (index, level) in self.levels.iter().enumerate().rev() {
-            let (hidden, visible) = level.ranges.split_at(level.hidden);
-            let mut meant = visible.iter().filter(|range| is_meant(range));
+            let mut meant = level.ranges[level.hidden..].iter().filter(|range| is_meant(range));
             match (meant.next(), meant.next()) {
                 (Some(range), None) => return Ok((index, range)),
                 (Some(_), Some(_)) => {
                     let message = format!("table reference \"{name}\" is ambiguous");
                     return fail(SqlState::AMBIGUOUS_ALIAS, message);
                 }
-                _ if level.lateral && hidden.iter().any(is_meant) => return Err(lateral()),
                 _ => {}
             }
         }

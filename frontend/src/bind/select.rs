@@ -9,8 +9,8 @@ use super::scope::{Clause, Level};
 use super::tail::Tail;
 use super::target::must_run_once;
 use super::window::NamedWindows;
-use super::{Binder, fail, foreign_syntax, lock, refuse};
-use crate::{JoinKind, Relation, Scalar, contains};
+use super::{Binder, fail, foreign_syntax, lock};
+use crate::{Relation, Scalar, contains};
 
 pub fn filtered(input: Relation, predicate: Option<Scalar>) -> Relation {
     let Some(predicate) = predicate else { return input };
@@ -32,18 +32,6 @@ pub fn filtered(input: Relation, predicate: Option<Scalar>) -> Relation {
             Relation::Filter { input, predicate: Expr::And(terms) }
         }
         input => Relation::Filter { input: Box::new(input), predicate },
-    }
-}
-
-pub fn cross_join(left: Relation, right: Relation) -> Relation {
-    match left {
-        Relation::Unit => right,
-        _ => Relation::Join {
-            kind: JoinKind::Inner,
-            left: Box::new(left),
-            right: Box::new(right),
-            condition: None,
-        },
     }
 }
 
@@ -101,6 +89,7 @@ impl<'a> Binder<'a> {
         self.in_level(level, |binder| {
             let relation = binder.items_of_from(Relation::Unit, from)?;
             let targets = binder.targets(projection)?;
+            binder.level().is_list_bound = true;
             let mut relation = filtered(relation, binder.selection(selection.as_ref())?);
             let having = having.as_ref().map(|having| {
                 binder.in_clause(Clause::Having, |binder| binder.condition(having, "HAVING"))
@@ -115,19 +104,12 @@ impl<'a> Binder<'a> {
                 (having.is_some(), "HAVING clause"),
                 (!level.aggregates.is_empty(), "aggregate functions"),
                 (!level.windows.is_empty(), "window functions"),
-                (level.series.is_some(), "set-returning functions in the target list"),
+                (!level.sets.is_empty(), "set-returning functions in the target list"),
             ];
+            level.sets.check_unconditional(all.targets.iter().map(|target| &target.value.scalar))?;
             lock::forbid(tail.locks, &combining)?;
             let is_grouped =
                 !group_by.is_empty() || having.is_some() || !binder.level().aggregates.is_empty();
-            if let Some(series) = binder.level().series.take() {
-                let is_mixed = is_grouped || !binder.level().windows.is_empty();
-                refuse(
-                    is_mixed,
-                    "generate_series in a select list with aggregates or window functions",
-                )?;
-                relation = cross_join(relation, series);
-            }
             if is_grouped {
                 relation = binder.group(relation, group_by, having, &mut all)?;
             }
@@ -148,10 +130,14 @@ impl<'a> Binder<'a> {
     }
 
     pub(super) fn windows(&mut self, input: Relation) -> Relation {
-        let level = self.level();
+        let innermost = self.levels.len() - 1;
+        let level = &mut self.levels[innermost];
         if level.windows.is_empty() {
             return input;
         }
+        let computed = level.before_windows.columns.iter().flat_map(|(_, scalar)| scalar.columns());
+        let read = level.windows.iter().flat_map(|(_, call)| call.inputs()).chain(computed);
+        let input = level.sets.expand_for(input, read, &self.columns);
         let input = Box::new(std::mem::take(&mut level.before_windows).over(input));
         Relation::Window { input, calls: std::mem::take(&mut level.windows) }
     }

@@ -7,15 +7,15 @@ use super::order::{Arrangement, Distinct, distinct_ids};
 use super::query::Block;
 use super::target::{Computed, Target};
 use super::{Binder, fail, foreign_syntax, refuse};
-use crate::{Relation, Scalar, contains};
+use crate::{Relation, Scalar, contains, has_subquery};
 
 /// The clauses that follow the body of a query.
 #[derive(Clone, Copy, Default)]
 pub struct Tail<'a> {
     pub order: &'a [OrderByExpr],
-    /// The inner `None` is the one row of a `FETCH` without a count.
-    limit: Option<Option<&'a ast::Expr>>,
+    limit: Option<&'a ast::Expr>,
     offset: Option<&'a ast::Expr>,
+    with_ties: bool,
     pub locks: &'a [ast::LockClause],
 }
 
@@ -34,19 +34,19 @@ impl<'a> Tail<'a> {
         let (limit, offset) = match limit {
             None => (None, None),
             Some(LimitClause::LimitOffset { limit, offset, limit_by }) if limit_by.is_empty() => {
-                (limit.as_ref().map(Some), offset.as_ref().map(|Offset { value, rows: _ }| value))
+                (limit.as_ref(), offset.as_ref().map(|Offset { value, rows: _ }| value))
             }
             Some(_) => return Err(foreign_syntax("LIMIT")),
         };
-        let limit = match fetch {
-            None => limit,
-            Some(Fetch { with_ties, percent: false, quantity }) if limit.is_none() => {
-                refuse(*with_ties, "FETCH ... WITH TIES")?;
-                Some(quantity.as_ref())
+        // The parser makes a `LIMIT` of each `FETCH`.
+        let (limit, with_ties) = match (limit, fetch) {
+            (_, Some(_)) => return Err(foreign_syntax("FETCH")),
+            (Some(ast::Expr::Prefixed { prefix, value }), _) if prefix.value == "with ties" => {
+                (Some(&**value), true)
             }
-            Some(_) => return Err(foreign_syntax("FETCH")),
+            _ => (limit, false),
         };
-        Ok(Self { order, limit, offset, locks })
+        Ok(Self { order, limit, offset, with_ties, locks })
     }
 
     pub fn is_empty(&self) -> bool {
@@ -72,13 +72,14 @@ impl<'a> Tail<'a> {
                 order: if self.order.is_empty() { outer.order } else { self.order },
                 limit: self.limit.or(outer.limit),
                 offset: self.offset.or(outer.offset),
+                with_ties: self.with_ties || outer.with_ties,
             }),
         }
     }
 }
 
 impl<'a> Binder<'a> {
-    /// Removes duplicates, sorts and limits.
+    /// Calls the set-returning functions, removes duplicates, sorts and limits.
     pub(super) fn arrange(
         &mut self,
         mut relation: Relation,
@@ -86,6 +87,21 @@ impl<'a> Binder<'a> {
         tail: Tail<'a>,
     ) -> Result<Block> {
         let Arrangement { mut targets, visible, order, distinct } = all;
+        let mut sets = std::mem::take(&mut self.level().sets);
+        // If no key needs them, they are called after the sort, which keeps their rows in order.
+        let is_set = |index: usize| sets.are_read_by(&targets[index].value.scalar);
+        let sets_come_first = !sets.is_empty()
+            && (order.is_empty()
+                || tail.with_ties
+                || order.iter().any(|key| is_set(key.column))
+                || match &distinct {
+                    None => false,
+                    Some(Distinct::Rows) => true,
+                    Some(Distinct::On(keys)) => keys.iter().copied().any(is_set),
+                });
+        if sets_come_first {
+            relation = sets.expand(relation, &self.columns);
+        }
         if !order.is_empty() || distinct.is_some() {
             // An untyped constant stays out, since what encloses the query may yet give it a type.
             let mut computed = Computed::default();
@@ -93,10 +109,12 @@ impl<'a> Binder<'a> {
             let is_volatile =
                 |part: &Scalar| matches!(part, Expr::Extension(call, _) if call.is_volatile());
             let ids = targets.iter_mut().enumerate().map(|(index, Target { value, .. })| {
-                // So `nextval` numbers the rows in their order, and only those within the limit.
-                if distinct.is_none()
-                    && !sorted.contains(&index)
-                    && contains(&value.scalar, &is_volatile)
+                // So `nextval` numbers the rows in their order, and neither it nor a subquery is
+                // called for rows beyond the limit.
+                let comes_last = contains(&value.scalar, &is_volatile)
+                    || tail.limit.is_some() && has_subquery(&value.scalar);
+                if comes_last && distinct.is_none() && !sorted.contains(&index)
+                    || sets.are_read_by(&value.scalar)
                 {
                     return usize::MAX;
                 }
@@ -141,15 +159,31 @@ impl<'a> Binder<'a> {
             }
             targets.truncate(visible);
         }
+        let relation = sets.expand(relation, &self.columns);
+        Ok(Block { relation: self.limited(relation, tail)?, targets })
+    }
+
+    fn limited(&mut self, input: Relation, tail: Tail<'a>) -> Result<Relation> {
         let offset = tail.offset.map(|offset| self.row_count(offset, "OFFSET")).transpose()?;
-        let limit = tail.limit.map(|limit| {
-            limit.map_or(Ok(Expr::Literal(Value::Int8(1))), |limit| self.row_count(limit, "LIMIT"))
-        });
-        if limit.is_some() || offset.is_some() {
-            relation =
-                Relation::Limit { input: Box::new(relation), limit: limit.transpose()?, offset };
-        }
-        Ok(Block { relation, targets })
+        let limit = tail.limit.map(|limit| self.row_count(limit, "LIMIT"));
+        Ok(match (input, limit.transpose()?) {
+            (input, None) if offset.is_none() => input,
+            (input, limit) if !tail.with_ties => {
+                Relation::Limit { input: Box::new(input), limit, offset }
+            }
+            (Relation::Sort { .. }, Some(Expr::Literal(Value::Null))) => {
+                let message = "row count cannot be null in FETCH FIRST ... WITH TIES clause";
+                return fail(SqlState::INVALID_ROW_COUNT_IN_LIMIT_CLAUSE, message);
+            }
+            (Relation::Sort { input, keys }, Some(limit)) if !tail.order.is_empty() => {
+                refuse(!tail.locks.is_empty(), "a locking clause with FETCH ... WITH TIES")?;
+                Relation::LimitWithTies { input, keys, limit, offset }
+            }
+            _ => {
+                let message = "WITH TIES cannot be specified without ORDER BY clause";
+                return fail(SqlState::SYNTAX_ERROR, message);
+            }
+        })
     }
 
     fn row_count(&mut self, expr: &'a ast::Expr, clause: &'static str) -> Result<Scalar> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crescando_storage::{ColumnId, Error, Result, SqlState};
+use crescando_storage::{ColumnId, Error, Result, SqlState, Type};
 use crescando_table::{Column, Definition, Edit, Object, Oid, View};
 use foldhash::HashSet;
 
@@ -102,6 +102,12 @@ fn check_columns(columns: &[Column], replaced: Option<&str>) -> Result<()> {
     if columns.len() > MAX_TABLE_COLUMNS {
         let message = format!("tables can have at most {MAX_TABLE_COLUMNS} columns");
         return fail(SqlState::TOO_MANY_COLUMNS, message);
+    }
+    if let Some(Column { name, ty, .. }) =
+        columns.iter().find(|column| column.ty.element().unwrap_or(column.ty) == Type::Record)
+    {
+        let message = format!("column \"{name}\" has pseudo-type {ty}");
+        return fail(SqlState::INVALID_TABLE_DEFINITION, message);
     }
     let mut seen = HashSet::default();
     let Some(Column { name, .. }) = columns.iter().find(|column| !seen.insert(&column.name)) else {

@@ -1,5 +1,6 @@
 //! `WITH` queries, plain and recursive.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -18,12 +19,15 @@ use crate::{Cte, Field, Relation, SetOperator};
 /// The name of a `WITH` query, and what a mention of it means at this point.
 pub struct Entry<'a> {
     name: &'a str,
-    meaning: Meaning,
+    meaning: Meaning<'a>,
 }
 
-enum Meaning {
-    /// One that `WITH RECURSIVE` defines further on.
-    Later,
+enum Meaning<'a> {
+    /// One of a `WITH RECURSIVE` that is not yet bound. `levels` and `entries` tell what it can
+    /// see: so many of the first levels, and the entries up to the end of its clause's.
+    Later { cte: &'a ast::Cte, levels: usize, entries: Range<usize> },
+    /// One whose binding has had to stop for another's, which therefore cannot mention it.
+    Waiting,
     /// The one being defined, where it may not be mentioned, and the end of the message that says so.
     Forbidden(&'static str),
     /// The one being defined, within its recursive term.
@@ -56,47 +60,59 @@ impl<'a> Binder<'a> {
                 format!("at most {MAX_TARGETS} WITH queries can be in scope"),
             );
         }
-        if *recursive {
-            self.ctes.extend(
-                cte_tables
-                    .iter()
-                    .map(|cte| Entry { name: &cte.alias.name.value, meaning: Meaning::Later }),
-            );
-        }
         for (index, cte) in cte_tables.iter().enumerate() {
-            // Whether a query is materialized is a matter of speed alone.
-            let ast::Cte { alias, query, from: None, materialized: _, closing_paren_token: _ } =
-                cte
-            else {
-                return Err(foreign_syntax("WITH"));
+            let ast::TableAlias { name, .. } = &cte.alias;
+            if cte_tables[..index].iter().any(|earlier| earlier.alias.name.value == name.value) {
+                let message = format!("WITH query name \"{}\" specified more than once", name.value);
+                return Err(at(Error::new(SqlState::DUPLICATE_ALIAS, message), name.span));
+            }
+            let meaning = if *recursive {
+                let entries = first..first + cte_tables.len();
+                Meaning::Later { cte, levels: self.levels.len(), entries }
+            } else {
+                self.define(cte, None)?
             };
-            let (name, columns) = alias_parts(alias)?;
-            if self.ctes[first..first + index].iter().any(|earlier| earlier.name == name) {
-                let error = Error::new(
-                    SqlState::DUPLICATE_ALIAS,
-                    format!("WITH query name \"{name}\" specified more than once"),
-                );
-                return Err(at(error, alias.name.span));
-            }
-            let meaning = self.define(name, &columns, query, recursive.then_some(first + index))?;
-            match self.ctes.get_mut(first + index) {
-                Some(entry) => entry.meaning = meaning,
-                None => self.ctes.push(Entry { name, meaning }),
-            }
+            self.ctes.push(Entry { name: &name.value, meaning });
         }
+        (first..self.ctes.len()).try_for_each(|entry| self.define_if_later(entry))?;
         let bound = bind(self);
         self.ctes.truncate(first);
         bound
     }
 
+    /// Binds a query of a `WITH RECURSIVE` at its turn or at its first mention, whichever is sooner.
+    /// All that has come into scope since its clause is put aside meanwhile.
+    fn define_if_later(&mut self, entry: usize) -> Result<()> {
+        let Meaning::Later { cte, levels, entries } = &self.ctes[entry].meaning else {
+            return Ok(());
+        };
+        let (cte, levels, entries) = (*cte, *levels, entries.clone());
+        let (inner_levels, inner_entries) =
+            (self.levels.split_off(levels), self.ctes.split_off(entries.end));
+        let mut waiting = Vec::new();
+        for index in entries {
+            let meaning = &mut self.ctes[index].meaning;
+            if matches!(meaning, Meaning::Forbidden(_) | Meaning::WorkTable { .. }) {
+                waiting.push((index, std::mem::replace(meaning, Meaning::Waiting)));
+            }
+        }
+        let meaning = self.define(cte, Some(entry));
+        self.levels.extend(inner_levels);
+        self.ctes[entry].meaning = meaning?;
+        self.ctes.extend(inner_entries);
+        waiting.into_iter().for_each(|(index, meaning)| self.ctes[index].meaning = meaning);
+        Ok(())
+    }
+
     /// `entry` is the index by which a query under `WITH RECURSIVE` may find itself.
-    fn define(
-        &mut self,
-        name: &str,
-        columns: &[&str],
-        query: &'a ast::Query,
-        entry: Option<usize>,
-    ) -> Result<Meaning> {
+    fn define(&mut self, cte: &'a ast::Cte, entry: Option<usize>) -> Result<Meaning<'a>> {
+        // Whether a query is materialized is a matter of speed alone.
+        let ast::Cte { alias, query, from: None, materialized: _, closing_paren_token: _ } = cte
+        else {
+            return Err(foreign_syntax("WITH"));
+        };
+        let (name, columns) = alias_parts(alias)?;
+        let columns = &columns[..];
         let deepest_so_far = std::mem::replace(&mut self.deepest, self.depth);
         let ((query, mut fields), captures) = self.apart(|binder| {
             let block = match entry {
@@ -148,7 +164,7 @@ impl<'a> Binder<'a> {
             refuse(!tail.is_empty(), "ORDER BY, LIMIT, OFFSET or a locking clause in a recursive query")?;
             check_step(&step.relation, id, name, None)?;
             initial = binder.with_types(initial)?;
-            let (columns, targets) = binder.match_sides(SetOperator::Union, &mut initial, &mut step)?;
+            let (columns, targets) = binder.match_sides(SetOperator::Union, all, &mut initial, &mut step)?;
             if let Some(index) = (0..fields.len()).find(|&index| binder.columns.ty(columns[index]) != fields[index].ty) {
                 let (number, first, overall) = (index + 1, fields[index].ty, binder.columns.ty(columns[index]));
                 let message = format!(
@@ -164,11 +180,11 @@ impl<'a> Binder<'a> {
 
     /// The rows and columns of the `WITH` query of this name, if one is in scope.
     pub(super) fn mention(&mut self, name: &Ident) -> Result<Option<(Relation, Listed)>> {
-        let Some(Entry { name, meaning }) =
-            self.ctes.iter_mut().rev().find(|entry| entry.name == name.value)
-        else {
+        let Some(entry) = self.ctes.iter().rposition(|entry| entry.name == name.value) else {
             return Ok(None);
         };
+        self.define_if_later(entry)?;
+        let Entry { name, meaning } = &mut self.ctes[entry];
         let mut columns = |fields: &[Field]| {
             let listed: Vec<_> = fields
                 .iter()
@@ -177,9 +193,10 @@ impl<'a> Binder<'a> {
             (listed.iter().map(|(_, column)| *column).collect(), listed)
         };
         match meaning {
-            Meaning::Later => {
-                Err(Error::unsupported("a mention of a WITH query before its definition"))
-            }
+            Meaning::Later { .. } | Meaning::Waiting => fail(
+                SqlState::FEATURE_NOT_SUPPORTED,
+                "mutual recursion between WITH items is not implemented",
+            ),
             Meaning::Forbidden(problem) => bad_recursion(name, problem),
             Meaning::WorkTable { barriers, .. } if *barriers != self.barriers => {
                 bad_recursion(name, "within a subquery")
@@ -219,6 +236,10 @@ fn check_step(
             check(left, matches!(kind, Right | Full).then_some("within an outer join"))?;
             check(right, matches!(kind, Left | Full).then_some("within an outer join"))
         }
+        Relation::Lateral { kind, left, right } => {
+            check(left, None)?;
+            check(&right.query.relation, (*kind == Left).then_some("within an outer join"))
+        }
         Relation::SetOperation { operator, all, left, right, .. } => {
             let problem = match operator {
                 SetOperator::Except => Some("within EXCEPT"),
@@ -236,6 +257,7 @@ fn check_step(
         | Relation::Window { input, .. }
         | Relation::DistinctOn { input, .. }
         | Relation::Sort { input, .. }
+        | Relation::LimitWithTies { input, .. }
         | Relation::Limit { input, .. } => check(input, None),
         Relation::Lock(locking) => check(&locking.query.relation, None),
         _ => Ok(()),

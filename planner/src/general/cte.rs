@@ -74,7 +74,7 @@ pub type WorkTable = Arc<Mutex<Vec<RecordBatch>>>;
 
 impl Translator<'_> {
     pub fn cte(&mut self, cte: &Arc<Cte>, columns: &[ColumnId]) -> Result<LogicalPlan> {
-        if cte.mentions() == 1 && !walk::is_volatile_relation(&cte.query.relation) {
+        if walk::is_inlined(cte) {
             return self.query_as(&cte.query, columns);
         }
         let execution = &self.scope.execution;
@@ -177,6 +177,10 @@ impl Translator<'_> {
                 "a recursive reference in a WITH query that is volatile or used twice",
             ));
         };
+        self.read_work_table(table, columns)
+    }
+
+    pub fn read_work_table(&self, table: WorkTable, columns: &[ColumnId]) -> Result<LogicalPlan> {
         let open = Arc::new(move || stream::iter(table.lock().clone()).map(Ok).boxed());
         // A round is usually small, which makes it the side of a join to hash.
         self.source(

@@ -14,10 +14,13 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use futures::{StreamExt, TryStreamExt};
+use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use super::error::{self, from_datafusion};
+use super::lateral::LateralPlanner;
 use super::lock::Locked;
+use super::runner::Runners;
 use super::{Engine, cte, subquery, walk};
 use crate::lock::Recheck;
 use crate::prepared::Invocation;
@@ -38,14 +41,15 @@ pub struct Execution {
     pub cancellation: CancellationToken,
     pub ctes: cte::Shelf,
     pub answers: subquery::Answers,
+    pub runners: Runners,
     pub locked: Locked,
 }
 
 impl Execution {
     pub(super) fn new(engine: Arc<Engine>, invocation: Invocation) -> Self {
-        let (ctes, answers) = Default::default();
+        let (ctes, answers, runners) = Default::default();
         let locked = Locked::new(Memory::new(&engine));
-        Self { engine, invocation, cancellation: CancellationToken::new(), ctes, answers, locked }
+        Self { engine, invocation, cancellation: CancellationToken::new(), ctes, answers, runners, locked }
     }
 
     pub fn query(&self) -> Result<&Query> {
@@ -73,7 +77,7 @@ impl Execution {
 
     /// Chooses the operators for an optimized plan. Its scans are run now, to learn their sizes.
     pub async fn operators(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
-        let planner = DefaultPhysicalPlanner::default();
+        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(LateralPlanner)]);
         planner.create_physical_plan(plan, &self.engine.state).await.map_err(from_datafusion)
     }
 
@@ -86,8 +90,15 @@ impl Execution {
         self.execute(&*self.operators(plan).await?)
     }
 
-    /// Must end every execution: the plans of its `WITH` queries point back at it.
+    /// For the evaluator, which is not async. While this thread waits, another takes over its tasks.
+    pub fn wait<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let work = self.cancellation.run_until_cancelled(work);
+        tokio::task::block_in_place(|| Handle::current().block_on(work)).ok_or_else(error::canceled)?
+    }
+
+    /// Must end every execution: its `WITH` queries and its runners point back at it.
     pub fn release(&self) {
+        self.runners.clear();
         self.ctes.clear();
     }
 
@@ -98,6 +109,23 @@ impl Execution {
         column: impl Fn(ColumnId) -> Value,
     ) -> Result<Value> {
         scalar.evaluate(&Row { execution: self, column })
+    }
+
+    /// Applies the scan's rule for filters: a row that any conjunct rejects raises no error in another.
+    pub fn passes(
+        self: &Arc<Self>,
+        conjuncts: &[Scalar],
+        column: impl Fn(ColumnId) -> Value + Copy,
+    ) -> Result<bool> {
+        let mut failure = None;
+        for conjunct in conjuncts {
+            match self.evaluate(conjunct, column) {
+                Ok(Value::Bool(true)) => {}
+                Ok(_) => return Ok(false),
+                Err(error) => failure = failure.or(Some(error)),
+            }
+        }
+        failure.map_or(Ok(true), Err)
     }
 
     /// Builds an array from the value of each row, within the pool and open to a cancel.
@@ -229,13 +257,9 @@ impl Memory {
     }
 }
 
-/// About how much a value holds beyond its own size. A long numeric is rare, and not counted.
+/// About how much a value holds beyond its own size.
 pub fn heap_bytes(value: &Value) -> usize {
-    match value {
-        Value::Text(text) | Value::Char(text) => text.len(),
-        Value::Bytea(bytes) => bytes.len(),
-        _ => 0,
-    }
+    value.content_bytes()
 }
 
 /// About how much these values take in a collection.

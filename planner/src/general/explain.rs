@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use crescando_frontend::{Extension, Query, Scalar, Subquery};
+use crescando_frontend::{Extension, Query, Relation, Scalar, Subquery};
 use crescando_storage::{self as storage, ColumnId, Error, Result};
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{
@@ -13,6 +13,8 @@ use datafusion::logical_expr::{
 use super::error::from_datafusion;
 use super::execution::Scope;
 use super::formula::{id, recover, recover_conjuncts};
+use super::generate::functions_title;
+use super::lateral::LateralJoin;
 use super::scan::ScanProvider;
 use super::source::SourceProvider;
 use super::translate::Translator;
@@ -59,6 +61,9 @@ impl Explainer<'_> {
                 Node::new("Filter").with("Condition", [self.condition(&filter.predicate)?])
             }
             LogicalPlan::Join(join) => self.join(join)?,
+            LogicalPlan::Extension(extension) => {
+                self.lateral(extension.node.as_any().downcast_ref().ok_or_else(unknown)?)?
+            }
             LogicalPlan::Projection(projection) => {
                 let mut computed = Vec::new();
                 for (expr, field) in projection.expr.iter().zip(projection.schema.fields()) {
@@ -168,12 +173,24 @@ impl Explainer<'_> {
             .with("Condition", condition))
     }
 
+    fn lateral(&mut self, join: &LateralJoin) -> Result<Node> {
+        for (number, field) in (1..).zip(join.right.schema.fields()) {
+            self.label(field.name(), &format!("column{number}"))?;
+        }
+        let right = match &join.right.lateral.query.relation {
+            Relation::Functions { calls, .. } => functions_title(calls),
+            _ => "a subquery".into(),
+        };
+        let kind = if join.right.is_outer { " Left" } else { "" };
+        Ok(Node::new(format!("Lateral{kind} Join")).with("For Each Row", [right]))
+    }
+
     fn subplan(&mut self, subquery: &Subquery) -> Result<Node> {
         if subquery.outer.is_empty() {
             return Ok(Node::new("SubPlan, run once")
-                .over(vec![self.node(&subquery::plan(self.scope, subquery)?)?]));
+                .over(vec![self.node(&subquery::job(subquery).plan(self.scope)?)?]));
         }
-        Ok(Node::new("SubPlan, planned and run for each distinct value of its arguments"))
+        Ok(Node::new("SubPlan, run for each distinct value of its arguments"))
     }
 
     /// Describes the keys or the calls that define new columns, and labels those.

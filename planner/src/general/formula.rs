@@ -238,15 +238,7 @@ impl Formula {
         let (true, storage::Expr::And(conjuncts)) = (self.is_filter, &self.scalar) else {
             return self.execution.evaluate(&self.scalar, column);
         };
-        let mut verdict = Ok(Value::Bool(true));
-        for conjunct in conjuncts {
-            match self.execution.evaluate(conjunct, column) {
-                Ok(Value::Bool(true)) => {}
-                Ok(_) => return Ok(Value::Bool(false)),
-                Err(error) => verdict = verdict.and(Err(error)),
-            }
-        }
-        verdict
+        self.execution.passes(conjuncts, column).map(Value::Bool)
     }
 }
 
@@ -275,6 +267,11 @@ impl ScalarUDFImpl for Formula {
             .zip(&self.arguments)
             .map(|(array, &ty)| ArrayReader::new(array, ty))
             .collect();
-        self.array(&readers, rows).map(ColumnarValue::Array).map_err(to_datafusion)
+        // Other statements must not wait for this thread while it runs a query for each row.
+        let array = match walk::has_correlated_subquery(&self.scalar) {
+            true => tokio::task::block_in_place(|| self.array(&readers, rows)),
+            false => self.array(&readers, rows),
+        };
+        array.map(ColumnarValue::Array).map_err(to_datafusion)
     }
 }

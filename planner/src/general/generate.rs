@@ -1,23 +1,47 @@
-//! `VALUES` and `generate_series`, both computed a batch at a time, and the system's views.
+//! `VALUES` and set-returning functions, both computed a batch at a time, and the system's views.
 
-use std::cmp::Ordering;
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
-use crescando_frontend::{Scalar, SystemView};
-use crescando_storage::{
-    ArrayBuilder, BinaryOp, ColumnId, Error, Interval, Numeric, Result, SqlState, Type, Value,
-    record_batch,
-};
+use crescando_frontend::{Relation, Scalar, SetCall, SystemView};
+use crescando_storage::{ArrayBuilder, ColumnId, Error, Result, Type, record_batch};
 use datafusion::logical_expr::LogicalPlan;
 use futures::{FutureExt, StreamExt, stream};
 
-use super::execution::Scope;
+use super::compile::{Program, compile};
+use super::execution::{Scope, heap_bytes};
 use super::source::Source;
 use super::translate::Translator;
+use super::walk;
 use crate::objects::system_rows;
 
 const BATCH_ROWS: usize = 4096;
+
+/// A batch of computed rows ends with the row that takes it past this size.
+const BATCH_BYTES: usize = 8 << 20;
+
+/// Batches start small and grow, so that little is computed for a `LIMIT` that needs little.
+pub struct BatchSize(usize);
+
+impl Default for BatchSize {
+    fn default() -> Self {
+        Self(16)
+    }
+}
+
+impl BatchSize {
+    pub fn rows(&self) -> usize {
+        self.0
+    }
+
+    pub fn is_reached(&self, rows: usize, bytes: usize) -> bool {
+        rows >= self.0 || bytes >= BATCH_BYTES
+    }
+
+    pub fn grow(&mut self) {
+        self.0 = BATCH_ROWS.min(4 * self.0);
+    }
+}
 
 impl Translator<'_> {
     pub fn values(
@@ -62,94 +86,69 @@ impl Translator<'_> {
         self.source(columns, Source { title, inputs: Vec::new(), rows: None, open })
     }
 
-    pub fn series(&self, column: ColumnId, arguments: [&Scalar; 3]) -> Result<LogicalPlan> {
-        let (scope, arguments, ty) =
-            (self.scope.clone(), arguments.map(Scalar::clone), self.ty(column));
-        let open = move || match Series::new(&scope, &arguments, ty) {
-            Ok(mut series) => {
-                stream::iter(std::iter::from_fn(move || series.batch().transpose())).boxed()
-            }
+    pub fn functions(
+        &self,
+        calls: &Arc<[SetCall]>,
+        ordinality: Option<ColumnId>,
+    ) -> Result<LogicalPlan> {
+        // A constant that fails is reported here, as it would keep the calls from being compiled.
+        let bare = Scope::new(self.scope.execution.clone());
+        for argument in calls.iter().flat_map(|call| &call.arguments) {
+            bare.fold(argument)?;
+        }
+        let relation = Relation::Functions { calls: calls.clone(), ordinality };
+        let (scope, columns) = (self.scope.clone(), walk::outputs(&relation));
+        let ids = columns.clone();
+        let open = move || match Generator::new(&scope, &relation, &ids) {
+            Ok(mut rows) => stream::iter(std::iter::from_fn(move || rows.batch().transpose())).boxed(),
             Err(error) => stream::iter([Err(error)]).boxed(),
         };
-        self.source(
-            &[column],
-            Source {
-                title: "generate_series".into(),
-                inputs: Vec::new(),
-                rows: None,
-                open: Arc::new(open),
-            },
-        )
+        let title = functions_title(calls);
+        self.source(&columns, Source { title, inputs: Vec::new(), rows: None, open: Arc::new(open) })
     }
 }
 
-struct Series {
-    scope: Scope,
-    ty: Type,
-    next: Option<Value>,
-    stop: Value,
-    step: Value,
-    /// How a value that is past the end compares with `stop`.
-    direction: Ordering,
+/// For `EXPLAIN`.
+pub fn functions_title(calls: &[SetCall]) -> String {
+    let name = |call: &SetCall| call.function.map_or("Result", |function| function.name());
+    calls.iter().map(name).collect::<Vec<_>>().join(", ")
 }
 
-impl Series {
-    fn new(scope: &Scope, [start, stop, step]: &[Scalar; 3], ty: Type) -> Result<Self> {
-        let (start, stop, step) =
-            (scope.constant(start)?, scope.constant(stop)?, scope.constant(step)?);
-        let direction = step.compare(&match step {
-            Value::Numeric(_) => Value::Numeric(Numeric::from(0_i64)),
-            Value::Interval(_) => Value::Interval(Interval::default()),
-            _ => Value::Int8(0),
-        });
-        let is_empty = start.is_null() || stop.is_null() || step.is_null();
-        if !is_empty {
-            let invalid =
-                |message: String| Err(Error::new(SqlState::INVALID_PARAMETER_VALUE, message));
-            for (value, name) in
-                [(&start, "start value"), (&stop, "stop value"), (&step, "step size")]
-            {
-                match value {
-                    Value::Numeric(number) if number.is_nan() => {
-                        return invalid(format!("{name} cannot be NaN"));
-                    }
-                    Value::Numeric(number) if !number.is_finite() => {
-                        return invalid(format!("{name} cannot be infinity"));
-                    }
-                    _ => {}
-                }
-            }
-            if direction.is_eq() {
-                return invalid("step size cannot equal zero".into());
-            }
-        }
-        Ok(Self {
-            scope: scope.clone(),
-            ty,
-            next: (!is_empty).then_some(start),
-            stop,
-            step,
-            direction,
-        })
+struct Generator {
+    program: Program,
+    types: Vec<Type>,
+    size: BatchSize,
+    has_ended: bool,
+}
+
+impl Generator {
+    fn new(scope: &Scope, functions: &Relation, columns: &[ColumnId]) -> Result<Self> {
+        let (outer, values): (Vec<_>, Vec<_>) = scope.outer.iter().cloned().unzip();
+        let mut program = compile(&scope.execution, functions, columns, &outer)
+            .ok_or_else(|| Error::internal("a function in FROM could not be prepared"))?;
+        program.machine.write(&program.outer, values);
+        program.cursor.open(&mut program.machine)?;
+        let types = columns.iter().map(|&id| scope.execution.columns().ty(id)).collect();
+        Ok(Self { program, types, size: BatchSize::default(), has_ended: false })
     }
 
     fn batch(&mut self) -> Result<Option<RecordBatch>> {
-        let mut values = ArrayBuilder::new(self.ty, BATCH_ROWS);
-        let mut rows = 0;
-        while rows < BATCH_ROWS
-            && let Some(value) =
-                self.next.take().filter(|value| value.compare(&self.stop) != self.direction)
-        {
-            values.push(&value);
-            rows += 1;
-            self.next =
-                match BinaryOp::Add.apply(&value, &self.step, &self.scope.execution.context().zone)
-                {
-                    // A series of integers may end at the edge of its type.
-                    Err(_) if matches!(self.ty, Type::Int4 | Type::Int8) => None,
-                    next => Some(next?),
-                };
+        let Program { machine, cursor, columns, .. } = &mut self.program;
+        let mut builders: Vec<_> =
+            self.types.iter().map(|&ty| ArrayBuilder::new(ty, self.size.rows())).collect();
+        let (mut rows, mut memory) = (0, machine.execution.memory());
+        while !self.has_ended && !self.size.is_reached(rows, memory.bytes()) {
+            self.has_ended = !cursor.advance(machine)?;
+            if !self.has_ended {
+                for (builder, &column) in builders.iter_mut().zip(&*columns) {
+                    memory.grow(heap_bytes(&machine.registers[column]))?;
+                    builder.push(&machine.registers[column]);
+                }
+                rows += 1;
+            }
         }
-        Ok((rows > 0).then(|| record_batch(vec![values.finish()], rows)))
+        self.size.grow();
+        let arrays = builders.into_iter().map(ArrayBuilder::finish).collect();
+        Ok((rows > 0).then(|| record_batch(arrays, rows)))
     }
 }

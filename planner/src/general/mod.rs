@@ -8,25 +8,38 @@
 //!   columns and limit that reach a table.
 //! - Aggregates ([`aggregate`]), window functions ([`window`]), `WITH` ([`cte`]) and subqueries
 //!   ([`subquery`]) are computed here, because DataFusion's differ from PostgreSQL's. So are
-//!   locking clauses ([`lock`]), which it lacks.
+//!   locking clauses ([`lock`]) and lateral joins ([`lateral`]), which it lacks.
+//! - What is run for each row of another query goes through [`runner`], which soon stops planning
+//!   each run and uses operators of its own ([`cursor`]).
 //!
 //! A statement is one task on threads apart from the connections', and all statements share one
-//! memory pool. Left out: spilling to disk, several threads for one statement, and choosing a join
-//! order by cost. Joins follow their equalities, and build on the side that has fewer rows.
+//! memory pool. [`join_order`] gives the order of inner joins, and each join builds on the side
+//! that has fewer rows. Left out: spilling to disk, and several threads for one statement.
 
 mod aggregate;
+mod bridge;
+mod buffered;
+mod compile;
 mod cte;
+mod cursor;
 mod error;
 mod execution;
 mod explain;
 mod formula;
 mod frame;
+mod gatherer;
 mod generate;
+mod join_order;
 mod key;
+mod lateral;
 mod lock;
+mod lookup;
+mod members;
 mod optimize;
+mod pairing;
 mod predicate;
 mod relay;
+mod runner;
 mod running;
 mod scan;
 mod set_operation;

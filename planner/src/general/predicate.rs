@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use crescando_frontend::{Extension, JoinKind, Relation, Scalar, SubqueryKind, type_of};
-use crescando_storage::{self as storage, CompareOp, Error, Result, Type, UnaryOp, Value};
+use crescando_storage::{self as storage, CompareOp, Result, Type, UnaryOp, Value};
 use datafusion::common::NullEquality;
 use datafusion::logical_expr::{Expr, Filter, Join, JoinConstraint, JoinType, LogicalPlan};
 
@@ -59,8 +59,8 @@ impl Translator<'_> {
     pub fn join(
         &mut self,
         kind: JoinKind,
-        left: LogicalPlan,
-        right: LogicalPlan,
+        mut left: LogicalPlan,
+        mut right: LogicalPlan,
         condition: Option<Scalar>,
     ) -> Result<LogicalPlan> {
         let join_type = match kind {
@@ -71,15 +71,19 @@ impl Translator<'_> {
         };
         let mut conjuncts = Vec::new();
         if let Some(condition) = condition {
-            if walk::is_volatile(&condition) {
-                if kind != JoinKind::Inner {
-                    return Err(Error::unsupported(
-                        "a volatile function in the condition of an outer join",
-                    ));
-                }
+            if kind == JoinKind::Inner && walk::is_volatile(&condition) {
                 return self.filter(join(join_type, left, right, Vec::new(), None)?, condition);
             }
             walk::conjuncts(condition, &mut conjuncts);
+        }
+        let mut volatile: Vec<_> = conjuncts.extract_if(.., |own| walk::is_volatile(own)).collect();
+        if !volatile.is_empty() {
+            // Reading a column of each side keeps the calls at the join, to be made for each pair.
+            let anchors = [self.add_column(Type::Bool), self.add_column(Type::Bool)];
+            let anchor = |id| [(id, storage::Expr::Literal(Value::Bool(true)))];
+            (left, right) = (self.map(left, &anchor(anchors[0]))?, self.map(right, &anchor(anchors[1]))?);
+            volatile.extend(anchors.map(storage::Expr::Column));
+            conjuncts.push(storage::Expr::And(volatile));
         }
         join(join_type, left, right, Vec::new(), self.conjunction(conjuncts))
     }
@@ -103,7 +107,7 @@ impl Translator<'_> {
     }
 
     /// If this could be the key of a hash join: its operands with their types, and the keys' type.
-    fn equality<'s>(&self, conjunct: &'s Scalar) -> Option<([(&'s Scalar, Type); 2], Type)> {
+    pub fn equality<'s>(&self, conjunct: &'s Scalar) -> Option<([(&'s Scalar, Type); 2], Type)> {
         let storage::Expr::Compare(CompareOp::Eq, left, right) = conjunct else { return None };
         if walk::columns(left).is_empty()
             || walk::columns(right).is_empty()
@@ -129,19 +133,18 @@ impl Translator<'_> {
         };
         let mut relation = &subquery.query.relation;
         let mut conjuncts = Vec::new();
-        match (subquery.kind, join_type, arguments.last()) {
+        match (subquery.kind, join_type) {
             (SubqueryKind::Exists, ..) => {
                 while let Relation::Map { input, .. } | Relation::Sort { input, .. } = relation {
                     relation = input;
                 }
             }
-            (SubqueryKind::Any(CompareOp::Eq), JoinType::LeftSemi, Some(operand)) => {
-                let member = storage::Expr::Column(subquery.query.columns[0]);
-                conjuncts.push(storage::Expr::Compare(
-                    CompareOp::Eq,
-                    operand.clone().into(),
-                    member.into(),
-                ));
+            (SubqueryKind::Any(CompareOp::Eq), JoinType::LeftSemi) => {
+                let operands = &arguments[subquery.outer.len()..];
+                conjuncts.extend(operands.iter().zip(&subquery.query.columns).map(|(operand, &id)| {
+                    let member = storage::Expr::Column(id);
+                    storage::Expr::Compare(CompareOp::Eq, operand.clone().into(), member.into())
+                }));
             }
             _ => return Ok(None),
         }

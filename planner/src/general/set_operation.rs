@@ -1,7 +1,8 @@
-//! `UNION`, `INTERSECT`, `EXCEPT` and `DISTINCT ON`.
+//! `UNION`, `INTERSECT`, `EXCEPT`, `DISTINCT ON` and `WITH TIES`.
 
 use std::sync::Arc;
 
+use crescando_frontend::WindowFunction::{Rank, RowNumber};
 use crescando_frontend::{
     Frame, FrameBound, FrameUnit, Query, SetOperator, WindowCall, WindowFunction,
 };
@@ -39,8 +40,8 @@ impl Translator<'_> {
             // Once the copies of a row are numbered, the nth on the left pairs with the nth on the
             // right. That leaves the lesser count for INTERSECT, and the difference for EXCEPT.
             let numbers = (self.add_column(Type::Int8), self.add_column(Type::Int8));
-            left = self.number_rows(left, numbers.0, columns, &[])?;
-            right = self.number_rows(right, numbers.1, &others, &[])?;
+            left = self.number_rows(left, RowNumber, numbers.0, columns, &[])?;
+            right = self.number_rows(right, RowNumber, numbers.1, &others, &[])?;
             same.push((self.key(numbers.0), self.key(numbers.1)));
         } else {
             left = self.distinct(left, columns)?;
@@ -55,13 +56,33 @@ impl Translator<'_> {
         order: &[SortKey],
     ) -> Result<LogicalPlan> {
         let number = self.add_column(Type::Int8);
-        let numbered = self.number_rows(input, number, keys, order)?;
+        let numbered = self.number_rows(input, RowNumber, number, keys, order)?;
         let is_first = Expr::Compare(
             CompareOp::Eq,
             Expr::Column(number).into(),
             Expr::Literal(Value::Int8(1)).into(),
         );
         filter(numbered, Some(self.formula(is_first, Type::Bool)))
+    }
+
+    /// The rows that tie with the last are those that have no later rank than its number.
+    pub fn limit_with_ties(
+        &mut self,
+        input: LogicalPlan,
+        keys: &[SortKey],
+        skip: Option<u64>,
+        fetch: Option<u64>,
+    ) -> Result<LogicalPlan> {
+        let Some(fetch @ 1..) = fetch else { return Ok(limit(self.sort(input, keys), skip, fetch)) };
+        let last = i64::try_from(fetch + skip.unwrap_or(0)).unwrap_or(i64::MAX);
+        let rank = self.add_column(Type::Int8);
+        let ranked = self.number_rows(input, Rank, rank, &[], keys)?;
+        let is_kept = Expr::Compare(
+            CompareOp::LtEq,
+            Expr::Column(rank).into(),
+            Expr::Literal(Value::Int8(last)).into(),
+        );
+        Ok(limit(filter(ranked, Some(self.formula(is_kept, Type::Bool)))?, skip, None))
     }
 
     fn distinct(&mut self, input: LogicalPlan, columns: &[ColumnId]) -> Result<LogicalPlan> {
@@ -75,12 +96,13 @@ impl Translator<'_> {
     fn number_rows(
         &mut self,
         input: LogicalPlan,
+        function: WindowFunction,
         number: ColumnId,
         partition: &[ColumnId],
         order: &[SortKey],
     ) -> Result<LogicalPlan> {
         let call = WindowCall {
-            function: WindowFunction::RowNumber,
+            function,
             arguments: Vec::new(),
             filter: None,
             partition: partition.to_vec(),

@@ -152,6 +152,17 @@ pub fn yielding(
     Box::pin(RecordBatchStreamAdapter::new(schema, paid.fuse()))
 }
 
+/// Hands DataFusion batches that have the types of `schema`, but not yet its names.
+pub fn named(schema: SchemaRef, batches: BatchStream) -> SendableRecordBatchStream {
+    let own = schema.clone();
+    let named = batches.map_err(to_datafusion).map(move |batch| {
+        let (_, columns, rows) = batch?.into_parts();
+        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        Ok(RecordBatch::try_new_with_options(own.clone(), columns, &options)?)
+    });
+    yielding(schema, named)
+}
+
 pub struct SourceExec {
     properties: Arc<PlanProperties>,
     rows: Option<usize>,
@@ -205,16 +216,7 @@ impl ExecutionPlan for SourceExec {
     }
 
     fn execute(&self, _: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let schema = self.schema();
-        let named = (self.open)().map_err(to_datafusion).map(move |batch| {
-            let (_, columns, rows) = batch?.into_parts();
-            Ok(RecordBatch::try_new_with_options(
-                schema.clone(),
-                columns,
-                &RecordBatchOptions::new().with_row_count(Some(rows)),
-            )?)
-        });
-        Ok(yielding(self.schema(), named))
+        Ok(named(self.schema(), (self.open)()))
     }
 
     fn statistics_from_inputs(

@@ -15,6 +15,7 @@ use super::cte::WorkTable;
 use super::error::from_datafusion;
 use super::execution::Scope;
 use super::formula::{column, name};
+use super::join_order::is_inner_join;
 use super::{key, walk};
 
 /// The id of the first column that a translation adds for its own needs, beyond any of the binder's.
@@ -35,6 +36,8 @@ pub struct Translator<'a> {
     inlined_nodes: HashMap<ColumnId, usize>,
     /// Those of the recursive queries whose step is being translated.
     pub work_tables: Vec<(usize, WorkTable)>,
+    /// The plans that stand for some relations, by their addresses.
+    pub stand_ins: HashMap<usize, LogicalPlan>,
     /// The binder limits the depth of its tree, but these each make the plan one level deeper.
     pub window_sorts: usize,
     pub semi_joins: usize,
@@ -47,6 +50,7 @@ impl<'a> Translator<'a> {
             added: Vec::new(),
             inlined_nodes: HashMap::new(),
             work_tables: Vec::new(),
+            stand_ins: HashMap::new(),
             window_sorts: 0,
             semi_joins: 0,
         }
@@ -60,8 +64,14 @@ impl<'a> Translator<'a> {
 
     /// As [`Self::plan`], but not yet optimized.
     pub fn output(&mut self, query: &Query) -> Result<LogicalPlan> {
-        let names: Vec<_> = query.columns.iter().map(|&id| self.add_column(self.ty(id))).collect();
-        self.query_as(query, &names)
+        let input = self.relation(&query.relation)?;
+        self.only(input, &query.columns)
+    }
+
+    /// Just these columns, of which some may be the same.
+    pub fn only(&mut self, input: LogicalPlan, columns: &[ColumnId]) -> Result<LogicalPlan> {
+        let copy = |&id: &ColumnId| column(id).alias(name(self.add_column(self.ty(id))));
+        project(input, columns.iter().map(copy).collect())
     }
 
     /// The query's columns, under the ids in `names`.
@@ -101,19 +111,24 @@ impl<'a> Translator<'a> {
     }
 
     pub fn relation(&mut self, relation: &Relation) -> Result<LogicalPlan> {
+        if let Some(plan) = self.stand_ins.remove(&std::ptr::from_ref(relation).addr()) {
+            return Ok(plan);
+        }
         match relation {
             Relation::Unit => LogicalPlanBuilder::empty(true).build().map_err(from_datafusion),
             Relation::Scan(scan) => self.scan(scan),
             Relation::Values { columns, rows } => self.values(columns, rows),
-            Relation::Series { column, start, stop, step } => {
-                self.series(*column, [start, stop, step])
-            }
+            Relation::Functions { calls, ordinality } => self.functions(calls, *ordinality),
             Relation::System { view, columns } => self.system(*view, columns),
             Relation::Cte { cte, columns } => self.cte(cte, columns),
             Relation::Recursive { id, initial, step, all, columns } => {
                 self.recursive(*id, initial, step, *all, columns)
             }
             Relation::WorkTable { id, columns } => self.work_table(*id, columns),
+            Relation::Filter { input, predicate } if is_inner_join(input) => {
+                self.inner_joins(input, Some(predicate))
+            }
+            Relation::Join { .. } if is_inner_join(relation) => self.inner_joins(relation, None),
             Relation::Filter { input, predicate } => {
                 let input = self.relation(input)?;
                 self.filter(input, self.scope.fold(predicate)?)
@@ -127,6 +142,10 @@ impl<'a> Translator<'a> {
                 let condition =
                     condition.as_ref().map(|condition| self.scope.fold(condition)).transpose()?;
                 self.join(*kind, left, right, condition)
+            }
+            Relation::Lateral { kind, left, right } => {
+                let left = self.relation(left)?;
+                self.lateral(*kind, left, right)
             }
             Relation::Aggregate { input, keys, aggregates } => {
                 let input = self.relation(input)?;
@@ -149,6 +168,12 @@ impl<'a> Translator<'a> {
                 let fetch = self.row_count(fetch.as_ref(), RowCountClause::Limit)?;
                 Ok(limit(self.relation(input)?, skip, fetch))
             }
+            Relation::LimitWithTies { input, keys, limit, offset } => {
+                let skip = self.row_count(offset.as_ref(), RowCountClause::Offset)?;
+                let fetch = self.row_count(Some(limit), RowCountClause::Limit)?;
+                let input = self.relation(input)?;
+                self.limit_with_ties(input, keys, skip, fetch)
+            }
             Relation::Lock(locking) => self.lock(locking),
             Relation::SetOperation { operator, all, left, right, columns } => {
                 self.set_operation(*operator, *all, left, right, columns)
@@ -156,7 +181,7 @@ impl<'a> Translator<'a> {
         }
     }
 
-    fn map(&mut self, input: LogicalPlan, columns: &[(ColumnId, Scalar)]) -> Result<LogicalPlan> {
+    pub fn map(&mut self, input: LogicalPlan, columns: &[(ColumnId, Scalar)]) -> Result<LogicalPlan> {
         let mut exprs: Vec<_> = input.schema().columns().into_iter().map(Expr::Column).collect();
         let (mut too_large, mut volatile) = (false, Vec::new());
         for (id, scalar) in columns {

@@ -1,6 +1,6 @@
 //! Questions about bound trees, and substitution in scalars.
 
-use crescando_frontend::{Extension, FrameBound, Relation, Scalar, contains};
+use crescando_frontend::{Cte, Extension, FrameBound, Relation, Scalar, contains};
 use crescando_storage::{ColumnId, Expr};
 
 /// Replaces each outermost part for which `with` has an answer.
@@ -48,6 +48,10 @@ pub fn is_volatile(scalar: &Scalar) -> bool {
     })
 }
 
+pub fn has_correlated_subquery(scalar: &Scalar) -> bool {
+    contains(scalar, &|part| matches!(part, Expr::Extension(Extension::Subquery(subquery), _) if !subquery.outer.is_empty()))
+}
+
 /// Whether two runs may give different rows.
 pub fn is_volatile_relation(relation: &Relation) -> bool {
     // A volatile `WITH` query is run once and kept, so its mentions all agree.
@@ -55,26 +59,97 @@ pub fn is_volatile_relation(relation: &Relation) -> bool {
     scalars.into_iter().any(is_volatile) || inputs.into_iter().any(is_volatile_relation)
 }
 
+/// Whether a `WITH` query becomes part of the query around it.
+pub fn is_inlined(cte: &Cte) -> bool {
+    cte.mentions() == 1 && !is_volatile_relation(&cte.query.relation)
+}
+
+/// Whether one run can stand for all that have the same outer values.
+pub fn is_repeatable(relation: &Relation) -> bool {
+    /// `recursions` are those that lie within the relation, and above this part of it.
+    fn is_settled(relation: &Relation, recursions: &[usize]) -> bool {
+        match relation {
+            Relation::Lock(_) => false,
+            Relation::WorkTable { id, .. } => recursions.contains(id),
+            Relation::Cte { cte, .. } => !is_inlined(cte) || is_settled(&cte.query.relation, &[]),
+            Relation::Recursive { id, initial, step, .. } => {
+                is_settled(&initial.relation, recursions)
+                    && is_settled(&step.relation, &[recursions, &[*id]].concat())
+            }
+            _ => parts(relation).0.into_iter().all(|input| is_settled(input, recursions)),
+        }
+    }
+    !is_volatile_relation(relation) && is_settled(relation, &[])
+}
+
+/// Whether any rows come from elsewhere than the relation's own expressions.
+pub fn reads_tables(relation: &Relation) -> bool {
+    match relation {
+        Relation::Unit | Relation::Values { .. } | Relation::Functions { .. } => false,
+        _ => {
+            let (inputs, _) = parts(relation);
+            inputs.is_empty() || inputs.into_iter().any(reads_tables)
+        }
+    }
+}
+
+/// The columns that a relation can give.
+pub fn outputs(relation: &Relation) -> Vec<ColumnId> {
+    fn ids<T>(defined: &[(ColumnId, T)]) -> Vec<ColumnId> {
+        defined.iter().map(|(id, _)| *id).collect()
+    }
+    match relation {
+        Relation::Scan(scan) => (scan.first..=scan.identity()[1]).collect(),
+        Relation::Values { columns, .. }
+        | Relation::System { columns, .. }
+        | Relation::Cte { columns, .. }
+        | Relation::Recursive { columns, .. }
+        | Relation::WorkTable { columns, .. }
+        | Relation::SetOperation { columns, .. } => columns.clone(),
+        Relation::Functions { calls, ordinality } => {
+            calls.iter().flat_map(|call| &call.columns).chain(ordinality).copied().collect()
+        }
+        Relation::Map { input, columns } => [outputs(input), ids(columns)].concat(),
+        Relation::Window { input, calls } => [outputs(input), ids(calls)].concat(),
+        Relation::Aggregate { keys, aggregates, .. } => [keys.clone(), ids(aggregates)].concat(),
+        Relation::Lateral { left, right, .. } => [outputs(left), right.query.columns.clone()].concat(),
+        Relation::Lock(locking) => locking.columns().to_vec(),
+        _ => parts(relation).0.into_iter().flat_map(outputs).collect(),
+    }
+}
+
 /// Whether the rows depend on any of these columns of enclosing queries.
 pub fn reads_outer(relation: &Relation, outer: &[ColumnId]) -> bool {
     if let Relation::Cte { cte, .. } = relation {
         return cte.outer.iter().any(|column| outer.contains(column));
     }
-    let is_outer = |part: &Scalar| matches!(part, Expr::Extension(Extension::Outer { column, .. }, _) if outer.contains(column));
     let (inputs, scalars) = parts(relation);
-    scalars.into_iter().any(|scalar| contains(scalar, &is_outer))
+    scalars.into_iter().any(|scalar| has_outer(scalar, outer))
         || inputs.into_iter().any(|input| reads_outer(input, outer))
 }
 
+pub fn has_outer(scalar: &Scalar, outer: &[ColumnId]) -> bool {
+    contains(scalar, &|part| match part {
+        Expr::Extension(Extension::Outer { column, .. }, _) => outer.contains(column),
+        _ => false,
+    })
+}
+
 /// A node's inputs and its own expressions. A `WITH` query is not an input of its mentions.
-fn parts(relation: &Relation) -> (Vec<&Relation>, Vec<&Scalar>) {
+pub fn parts(relation: &Relation) -> (Vec<&Relation>, Vec<&Scalar>) {
     match relation {
         Relation::Unit | Relation::Scan(_) | Relation::Cte { .. } | Relation::WorkTable { .. } => {
             (vec![], vec![])
         }
         Relation::System { .. } => (vec![], vec![]),
         Relation::Values { rows, .. } => (vec![], rows.iter().flatten().collect()),
-        Relation::Series { start, stop, step, .. } => (vec![], vec![start, stop, step]),
+        Relation::Functions { calls, .. } => {
+            (vec![], calls.iter().flat_map(|call| &call.arguments).collect())
+        }
+        Relation::Lateral { left, right, .. } => (vec![left, &right.query.relation], vec![]),
+        Relation::LimitWithTies { input, limit, offset, .. } => {
+            (vec![input], [limit].into_iter().chain(offset).collect())
+        }
         Relation::Recursive { initial: left, step: right, .. }
         | Relation::SetOperation { left, right, .. } => {
             (vec![&left.relation, &right.relation], vec![])
