@@ -12,7 +12,6 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result as DataFusionResult;
 use datafusion::logical_expr::{Expr, Join, LogicalPlan};
-use datafusion::optimizer::eliminate_cross_join::EliminateCrossJoin;
 use datafusion::optimizer::eliminate_limit::EliminateLimit;
 use datafusion::optimizer::extract_equijoin_predicate::ExtractEquijoinPredicate;
 use datafusion::optimizer::optimize_projections::OptimizeProjections;
@@ -35,7 +34,6 @@ use super::translate::Translator;
 static RULES: LazyLock<(Optimizer, OptimizerContext)> = LazyLock::new(|| {
     let optimizer = Optimizer::with_rules(vec![
         Arc::new(ExtractEquijoinPredicate::new()),
-        Arc::new(EliminateCrossJoin::new()),
         Arc::new(PushDownFilter::new()),
         // For the equalities that have only now reached their join.
         Arc::new(ExtractEquijoinPredicate::new()),
