@@ -10,7 +10,7 @@ use sqlparser::tokenizer::{Token, TokenWithSpan};
 use super::{keyword_of, unquoted};
 use crate::limits::{MAX_DEPTH, too_deep};
 
-/// What lies between two parentheses, or between `CASE` and `END`: a list of expressions.
+/// What lies between two parentheses or brackets, or between `CASE` and `END`: a list of expressions.
 #[derive(Default)]
 struct Group {
     is_case: bool,
@@ -61,11 +61,11 @@ pub fn check(tokens: &[TokenWithSpan]) -> Result<usize> {
         };
         previous = token;
         match (token, keyword) {
-            (Token::LParen, _) | (_, Keyword::CASE) => {
+            (Token::LParen | Token::LBracket, _) | (_, Keyword::CASE) => {
                 let opened = Group { is_case: keyword == Keyword::CASE, ..Group::default() };
                 enclosing.push(std::mem::replace(&mut group, opened));
             }
-            (Token::RParen, _) | (_, Keyword::END)
+            (Token::RParen | Token::RBracket, _) | (_, Keyword::END)
                 if group.is_case == (keyword == Keyword::END) =>
             {
                 if let Some(outer) = enclosing.pop() {
@@ -102,7 +102,7 @@ pub fn check(tokens: &[TokenWithSpan]) -> Result<usize> {
                 | Keyword::LIKE
                 | Keyword::ILIKE,
             )
-            | (_, Keyword::SIMILAR | Keyword::AT | Keyword::OVERLAPS | Keyword::OPERATOR) => {
+            | (_, Keyword::SIMILAR | Keyword::AT | Keyword::COLLATE | Keyword::OPERATOR) => {
                 group.operators += 1
             }
             (

@@ -89,31 +89,42 @@ pub fn needs_as(keyword: Keyword) -> bool {
                 | FILTER
                 | OVER
                 | ARRAY
-                | CASE
-                | END
-                | SELECT
+                | WITHIN
+                | WITHOUT
+                | VARYING
+                | CHAR
+                | CHARACTER
+                | PRECISION
+                | AS
+                | CREATE
+                | GRANT
+                | TO
+                | OVERLAPS
         )
+}
+
+/// Whether the word may name a column, but a function or a type only in syntax of its own.
+#[rustfmt::skip]
+pub fn names_only_columns(word: &str) -> bool {
+    const WORDS: &[&str] = &[
+        "between", "bigint", "bit", "boolean", "char", "character", "coalesce", "dec", "decimal",
+        "exists", "extract", "float", "greatest", "grouping", "inout", "int", "integer", "interval",
+        "least", "national", "nchar", "none", "normalize", "nullif", "numeric", "out", "overlay",
+        "position", "precision", "real", "row", "setof", "smallint", "substring", "time", "timestamp",
+        "treat", "trim", "values", "varchar", "xmlconcat", "xmlelement", "xmlexists", "xmlforest",
+        "xmlparse", "xmlpi", "xmlroot", "xmlserialize",
+    ];
+    WORDS.binary_search(&word).is_ok()
 }
 
 /// The feature that is being asked for, if a query stops making sense at `word` after `previous`.
 pub fn missing_feature(previous: &str, word: &str) -> Option<&'static str> {
     Some(match (previous, word) {
-        ("row" | "preceding" | "following", "exclude") => "EXCLUDE in a window frame",
-        ("grouping", "sets") => "GROUPING SETS",
         ("current", "of") => "WHERE CURRENT OF",
         (")", "search" | "cycle") => "SEARCH or CYCLE in a WITH query",
-        ("update" | "share" | "nowait" | "locked", "fetch") => "FETCH after a locking clause",
-        ("first" | "next", "(") => "an expression as the count of FETCH",
-        ("using", "as") => "an alias for the columns of USING",
-        ("rows", "from") => "ROWS FROM",
         ("tablesample", _) | (_, "tablesample") => "TABLESAMPLE",
-        ("is" | "not", "normalized" | "document" | "nfc" | "nfd" | "nfkc" | "nfkd") => {
-            "this IS predicate"
-        }
-        ("bit" | "nchar", "varying") | ("national", "character" | "char") => "this type",
-        (_, "array") => "an array",
-        (_, "=>" | ":=") => "a named argument",
-        (_, "variadic") => "VARIADIC",
+        ("bit", "varying") => "type bit varying",
+        ("collation", "for") => "COLLATION FOR",
         _ => return None,
     })
 }

@@ -4,14 +4,14 @@
 //! knows too many keywords. Here words come out folded and cut to length, every form of string as
 //! a plain one, and a token's column is its position in the whole text, as errors report it.
 //!
-//! Left out: bit strings and `U&` escapes.
+//! Left out: bit strings.
 
 use crescando_storage::{Error, Result, SqlState};
 use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Word};
 
 use super::keywords::{keyword, starts_query};
-use super::strings::unescape;
+use super::strings::{escape_character, unescape, unescape_unicode};
 use crate::limits::{MAX_NAME_BYTES, MAX_TOKENS, QUERY_TOKENS};
 
 pub struct Lexer<'a> {
@@ -147,8 +147,8 @@ impl<'a> Lexer<'a> {
             [b'b' | b'B' | b'x' | b'X', b'\'', ..] => {
                 return Err(Error::unsupported("a bit string"));
             }
-            [b'u' | b'U', b'&', b'\'' | b'"', ..] => return Err(Error::unsupported("U& quoting")),
-            [b'"', ..] => return self.quoted_name(),
+            [b'u' | b'U', b'&', b'\'' | b'"', ..] => return self.unicode_quoted(),
+            [b'"', ..] => return self.quoted_name().map(|name| self.quoted_word(name)),
             [b'0'..=b'9', ..] | [b'.', b'0'..=b'9', ..] => return self.number(),
             [b'$', ..] => return self.dollar(),
             [byte, ..] if starts_name(*byte) => {
@@ -166,10 +166,13 @@ impl<'a> Lexer<'a> {
             [b',', ..] => (Token::Comma, 1),
             [b'(', ..] => (Token::LParen, 1),
             [b')', ..] => (Token::RParen, 1),
-            [b'[', ..] => return Err(Error::unsupported("an array")),
+            [b'[', ..] => (Token::LBracket, 1),
+            [b']', ..] => (Token::RBracket, 1),
+            [b':', ..] => (Token::Colon, 1),
             [b'.', ..] => (Token::Period, 1),
             [b';', ..] => (Token::SemiColon, 1),
-            _ => return Err(near("syntax error", &self.sql[self.offset..=self.offset])),
+            // No rule takes it, but an earlier fault is to be reported first.
+            _ => (Token::Backslash, 1),
         };
         self.offset += length;
         Ok(token)
@@ -209,7 +212,7 @@ impl<'a> Lexer<'a> {
         }
     }
 
-    fn quoted_name(&mut self) -> Result<Token> {
+    fn quoted_name(&mut self) -> Result<String> {
         let start = self.offset;
         let mut name = String::new();
         if !self.quoted(b'"', false, &mut name) {
@@ -218,11 +221,30 @@ impl<'a> Lexer<'a> {
         if name.is_empty() {
             return Err(near("zero-length delimited identifier", "\"\""));
         }
-        Ok(Token::Word(Word {
-            value: self.shortened(name),
-            quote_style: Some('"'),
-            keyword: Keyword::NoKeyword,
-        }))
+        Ok(name)
+    }
+
+    fn quoted_word(&mut self, name: String) -> Token {
+        let value = self.shortened(name);
+        Token::Word(Word { value, quote_style: Some('"'), keyword: Keyword::NoKeyword })
+    }
+
+    /// A string or a name after `U&`, with any `UESCAPE` that follows it.
+    fn unicode_quoted(&mut self) -> Result<Token> {
+        self.offset += 2;
+        let is_name = self.rest()[0] == b'"';
+        let text = if is_name { self.quoted_name()? } else { self.string(0, false)? };
+        let end = self.offset;
+        self.skip_blanks()?;
+        let escape = if self.take_while(continues_name).eq_ignore_ascii_case("uescape") {
+            self.skip_blanks()?;
+            escape_character((self.rest().first() == Some(&b'\'')).then(|| self.string(0, false)))?
+        } else {
+            self.offset = end;
+            '\\'
+        };
+        let text = unescape_unicode(&text, escape)?;
+        Ok(if is_name { self.quoted_word(text) } else { Token::SingleQuotedString(text) })
     }
 
     fn string(&mut self, prefix_bytes: usize, escapes: bool) -> Result<String> {

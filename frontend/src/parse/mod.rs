@@ -1,26 +1,31 @@
 //! SQL text to syntax trees.
 //!
 //! sqlparser parses queries, `INSERT`, `UPDATE` and `DELETE`, from our tokens and under our
-//! corrections to its dialect. It knows only parts of PostgreSQL's utility statements, so those few
+//! corrections to its dialect, which reads the expressions in them. It knows only parts of PostgreSQL's utility statements, so those few
 //! that are built are read here from the tokens, and the rest are refused by their first words.
 //!
 //! A text with a syntax error anywhere in it gives no statement at all. A refused statement fails
 //! only when its turn comes.
 
+mod call;
 mod copy;
+mod cursor;
 pub(crate) mod ddl;
 mod depth;
 mod dialect;
+mod expression;
 mod keywords;
 mod lexer;
 mod object;
-mod prefix;
 mod reader;
 mod respell;
 mod sequence;
 mod session;
 mod shorthand;
 mod strings;
+mod target;
+mod term;
+mod types;
 mod utility;
 
 use std::sync::Arc;
@@ -33,6 +38,7 @@ use sqlparser::tokenizer::Token;
 pub(crate) use copy::{Copy, CopyArgument, CopySource};
 pub(crate) use lexer::near;
 pub(crate) use object::{Action, CreateView, Kind, ObjectSyntax};
+pub(crate) use target::subscripted;
 
 use crate::{ExplainOptions, SessionStatement};
 
@@ -133,6 +139,10 @@ pub(crate) fn is_valid_name(name: &Ident) -> bool {
         Some(quote) => quote == '"',
         None => !is_reserved_word(&name.value),
     }
+}
+
+fn syntax_error(message: impl Into<String>) -> Error {
+    Error::new(SqlState::SYNTAX_ERROR, message)
 }
 
 fn keyword_of(token: &Token) -> Keyword {

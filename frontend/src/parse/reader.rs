@@ -5,6 +5,7 @@ use sqlparser::ast::{DataType, Expr, Ident, ObjectName, Query};
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
+use super::cursor::Cursor;
 use super::dialect::Grammar;
 use super::keywords::{is_reserved, missing_feature};
 use super::lexer::near;
@@ -173,7 +174,8 @@ impl<'a> Reader<'a> {
     }
 
     pub fn data_type(&mut self) -> Result<DataType> {
-        self.parser.parse_data_type().map_err(|error| self.translate(error))
+        let data_type = Cursor { grammar: self.grammar, parser: &mut self.parser }.data_type();
+        data_type.map_err(|error| self.translate(error))
     }
 
     /// The error for a next token that makes no sense.
@@ -187,15 +189,7 @@ impl<'a> Reader<'a> {
             let error = Error::new(SqlState::SYNTAX_ERROR, "syntax error at end of input");
             return error.with_position(self.sql.chars().count() + 1);
         }
-        let before =
-            |back: usize| index.checked_sub(back).map(|index| &self.parser.token_at(index).token);
-        // A list of names counts as part of the `USING` before it.
-        let opened =
-            (2..index).find(|&back| !matches!(before(back), Some(Token::Word(_) | Token::Comma)));
-        let using = opened
-            .and_then(|back| before(back + 1))
-            .filter(|&token| unquoted(token) == "using" && before(1) == Some(&Token::RParen));
-        let previous = using.or(before(1)).map(Token::to_string);
+        let previous = index.checked_sub(1).map(|index| self.parser.token_at(index).to_string());
         let (start, end) = (span.start.column as usize, span.end.column as usize);
         let error = match missing_feature(&previous.unwrap_or_default(), &token.to_string()) {
             Some(feature) => Error::unsupported(feature),

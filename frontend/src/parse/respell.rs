@@ -11,7 +11,7 @@ use super::{keyword_of, unquoted};
 type Edit = (std::ops::Range<usize>, Vec<TokenWithSpan>);
 
 pub fn respell(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
-    let mut edits = Vec::new();
+    let (tokens, mut edits) = (super::target::mark(tokens), Vec::new());
     for (index, token) in tokens.iter().enumerate() {
         let cursor = || Cursor { tokens: &tokens, index: index + 1 };
         match keyword_of(&token.token) {
@@ -19,6 +19,7 @@ pub fn respell(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
             Keyword::INSERT => edits.extend(
                 overriding(cursor()).into_iter().chain(enclosed_source(cursor())).flatten(),
             ),
+            Keyword::USING => edits.extend(using_alias(cursor())),
             Keyword::ON => check_conflict_target(cursor())?,
             _ => {}
         }
@@ -101,9 +102,15 @@ fn keyword(value: &str, keyword: Keyword) -> Token {
 fn overriding(mut cursor: Cursor) -> Option<[Edit; 2]> {
     let into = cursor.index;
     cursor.insert_target()?;
-    if cursor.take(&Token::LParen) {
-        cursor.names()?;
-        cursor.take(&Token::RParen).then_some(())?;
+    let mut depth = usize::from(cursor.take(&Token::LParen));
+    while depth > 0 {
+        match cursor.peek(0) {
+            Token::LParen => depth += 1,
+            Token::RParen => depth -= 1,
+            Token::EOF => return None,
+            _ => {}
+        }
+        cursor.index += 1;
     }
     let start = cursor.index;
     let marker = if cursor.take_words("overriding system value") {
@@ -134,6 +141,16 @@ fn enclosed_source(mut cursor: Cursor) -> Option<[Edit; 2]> {
     let is_whole = matches!(cursor.peek(0), Token::EOF | Token::SemiColon)
         || matches!(keyword_of(cursor.peek(0)), Keyword::ON | Keyword::RETURNING);
     is_whole.then(|| [open, open + length].map(|at| (at..at + 1, Vec::new())))
+}
+
+/// The alias in `USING (a) AS j` travels as a last name `as.j`, which no client can write.
+fn using_alias(mut cursor: Cursor) -> Option<Edit> {
+    cursor.take(&Token::LParen).then(|| cursor.names())??;
+    let start = cursor.index;
+    (cursor.take(&Token::RParen) && cursor.take_words("as")).then_some(())?;
+    let [alias] = cursor.name()? else { return None };
+    let tokens = [Token::Comma, word("as"), Token::Period, alias.token.clone(), Token::RParen];
+    Some((start..cursor.index, tokens.map(|token| TokenWithSpan::new(token, alias.span)).into()))
 }
 
 /// Gives a clause for each table that one names, with the nearest of the two strengths there are.

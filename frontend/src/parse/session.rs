@@ -1,6 +1,6 @@
 //! Reads the statements about the session and its transaction.
 
-use crescando_storage::{Error, Result};
+use crescando_storage::{Error, Result, SqlState, Type, Value, Zone};
 use sqlparser::tokenizer::Token;
 
 use super::reader::Reader;
@@ -205,7 +205,7 @@ fn assignment(reader: &mut Reader, form: SetForm) -> Result<SessionStatement> {
     };
     let is_zone = phrase.is_some() && name == "timezone";
     if is_zone && reader.take_words("interval") {
-        return Err(Error::unsupported("SET TIME ZONE INTERVAL"));
+        return Ok(SessionStatement::Set { name, value: Some(zone_interval(reader)?), form });
     }
     if reader.take_words("default") || (is_zone && reader.take_words("local")) {
         return Ok(SessionStatement::Set { name, value: None, form });
@@ -215,6 +215,21 @@ fn assignment(reader: &mut Reader, form: SetForm) -> Result<SessionStatement> {
         values = values.iter().map(|schema| quote_name(schema).into_owned()).collect();
     }
     Ok(SessionStatement::Set { name, value: Some(values.join(", ")), form })
+}
+
+/// What follows `SET TIME ZONE INTERVAL`, as the value that the setting takes for it.
+fn zone_interval(reader: &mut Reader) -> Result<String> {
+    let mut digits = None;
+    if reader.take(&Token::LParen) {
+        digits = Some(reader.setting()?.parse().unwrap_or(u8::MAX));
+        reader.expect(&Token::RParen)?;
+    }
+    let text = reader.string()?;
+    let fields = ["hour to minute", "hour", "minute"].into_iter().find(|words| reader.take_words(words));
+    let ty = Type::interval(fields.unwrap_or(""), digits).filter(|_| reader.at_end()).ok_or_else(|| {
+        Error::new(SqlState::SYNTAX_ERROR, "time zone interval must be HOUR or HOUR TO MINUTE")
+    })?;
+    Ok(format!("INTERVAL '{}'", Value::parse(&text, ty, &Zone::UTC)?))
 }
 
 fn reset(reader: &mut Reader) -> Result<SessionStatement> {

@@ -7,8 +7,9 @@ use super::keywords::{is_reserved, starts_query};
 use super::lexer::word;
 use super::{keyword_of, unquoted};
 
-/// A token that the lexer never makes, and that means nothing before an expression.
-pub const FILLER: Token = Token::Char(' ');
+/// A token that the lexer never makes. After `LIMIT`, it stands before the rest of a `FETCH` clause,
+/// of which sqlparser knows only some forms.
+pub const FETCH_CLAUSE: Token = Token::Char(' ');
 
 /// A database, a schema and a table.
 const MAX_NAME_PARTS: usize = 3;
@@ -64,10 +65,14 @@ fn replacement(tokens: &[TokenWithSpan], index: usize, query_start: usize) -> Op
     };
     let keyword = |offset| keyword_of(token(offset));
     let is_label = || index != query_start && (keyword(-1) == AS || *token(-1) == Token::Period);
-    let is_catalog = |token| unquoted(token) == "pg_catalog";
-    let is_typed_literal = |dot| {
-        matches!(token(dot), Token::Period)
-            && matches!(token(dot + 2), Token::SingleQuotedString(_))
+    let text = |offset| unquoted(token(offset));
+    let is_word = |offset| matches!(token(offset), Token::Word(_)) && !starts_query(text(offset));
+    let is_rows_from = |at| {
+        (keyword(at), keyword(at + 1), token(at + 2)) == (ROWS, FROM, &Token::LParen)
+            && (matches!(keyword(at - 1), FROM | JOIN | LATERAL | USING)
+                || matches!(token(at - 1), Token::Comma | Token::LParen))
+            && is_word(at + 3)
+            && matches!(token(at + 4), Token::LParen | Token::Period)
     };
     match keyword(0) {
         // `SELECT ... INTO [TEMP] TABLE name`.
@@ -87,22 +92,35 @@ fn replacement(tokens: &[TokenWithSpan], index: usize, query_start: usize) -> Op
         NoKeyword if unquoted(token(0)) == "isnull" && !is_label() => {
             Some(vec![word("is"), word("null")])
         }
-        // A constant's type may be named with its schema.
-        NoKeyword if is_catalog(token(0)) && is_typed_literal(1) => Some(vec![]),
-        NoKeyword if is_typed_literal(0) && is_catalog(token(-1)) => Some(vec![]),
+        FETCH if !is_label() && index > query_start => Some(vec![word("limit"), FETCH_CLAUSE]),
+        // It travels as a function, whose arguments are the calls.
+        ROWS if is_rows_from(0) => Some(vec![word("rows from")]),
+        FROM if is_rows_from(-1) => Some(vec![]),
+        // The column definitions after a function need no name before them.
+        AS if (token(-1), token(1)) == (&Token::RParen, &Token::LParen)
+            && index >= query_start
+            && (is_word(2) && is_word(3) && text(2) != "merge")
+            && !matches!(keyword(2), PARTITION | ORDER) =>
+        {
+            Some(vec![word("as"), word("")])
+        }
+        // There is one character set, so the national types are the usual ones.
+        NoKeyword if text(0) == "national" && matches!(keyword(1), CHAR | CHARACTER) => Some(vec![]),
+        NoKeyword if text(0) == "nchar" && is_national_type(token(-1), token(1)) => {
+            Some(vec![word("char")])
+        }
         // No table inherits from another, so `ONLY` changes nothing.
         ONLY if precedes_table(token(-1)) => Some(vec![]),
         NoKeyword if is_inheritance_mark(tokens, index) => Some(vec![]),
-        // sqlparser takes `IN ((SELECT 1), 2)` for a subquery, unless the list starts otherwise.
-        NoKeyword
-            if *token(0) == Token::LParen
-                && keyword(-1) == IN
-                && starts_list(&tokens[index + 1..]) =>
-        {
-            Some(vec![Token::LParen, FILLER])
-        }
         _ => None,
     }
+}
+
+/// Whether `nchar` between these tokens can only be a type.
+fn is_national_type(before: &Token, after: &Token) -> bool {
+    *before == Token::DoubleColon
+        || matches!(after, Token::LParen | Token::SingleQuotedString(_))
+        || keyword_of(after) == Keyword::VARYING
 }
 
 /// Whether a token is the star of `FROM t *`, or a parenthesis of `ONLY (t)`.
@@ -200,18 +218,13 @@ fn continues_query(token: &Token) -> bool {
     matches!(keyword_of(token), UNION | INTERSECT | EXCEPT | ORDER | LIMIT | OFFSET | FETCH)
 }
 
-/// Whether the tokens start with a query in parentheses that is only part of an expression or a list.
-fn starts_list(tokens: &[TokenWithSpan]) -> bool {
-    after_query(tokens.iter().map(|token| &token.token))
-        .is_some_and(|next| *next != Token::RParen && !continues_query(next))
-}
-
 /// Whether the tokens, which follow an opening parenthesis, start a query that sqlparser would take
 /// for an expression: one with `VALUES`, or with a parenthesis of its own, first.
 pub fn starts_hidden_query<'a>(tokens: impl Iterator<Item = &'a Token> + Clone) -> bool {
     let mut ahead = tokens.clone();
     match ahead.next().map(keyword_of) {
         Some(Keyword::VALUES) => ahead.next() == Some(&Token::LParen),
-        _ => after_query(tokens).is_some_and(continues_query),
+        _ => after_query(tokens)
+            .is_some_and(|next| continues_query(next) || keyword_of(next) == Keyword::FOR),
     }
 }

@@ -12,9 +12,22 @@ use super::parameters::{self, Owner};
 use super::{Key, TableChange, cascade, refuse_any, relation};
 use crate::parse::reader::Reader;
 
-/// The operator classes that differ from their type's own only in how they sort.
-const PATTERN_CLASSES: [&str; 3] =
-    ["text_pattern_ops", "varchar_pattern_ops", "bpchar_pattern_ops"];
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Method {
+    BTree,
+    Hash,
+    Gin,
+}
+
+impl Method {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::BTree => "btree",
+            Self::Hash => "hash",
+            Self::Gin => "gin",
+        }
+    }
+}
 
 const NO_NEED: &str = "No query needs an index: the shared scan answers any filter.";
 
@@ -24,29 +37,32 @@ pub fn create(reader: &mut Reader, is_unique: bool) -> Result<TableChange> {
     let name = (if_not_exists || reader.peek_word() != "on").then(|| reader.name()).transpose()?;
     reader.expect_word("on")?;
     let table = relation(reader)?;
-    let is_hash = reader.take_words("using") && is_hash(&reader.name()?.value)?;
+    let method =
+        if reader.take_words("using") { method(&reader.name()?.value)? } else { Method::BTree };
     reader.expect(&Token::LParen)?;
-    let (columns, included) = (reader.closed_list(column)?, included(reader)?);
-    let nulls = uniqueness(reader);
-    parameters::with(reader, Owner::Index)?;
+    let (columns, classes): (Vec<_>, _) =
+        reader.closed_list(|reader| column(reader, method))?.into_iter().unzip();
+    let (included, nulls) = (included(reader)?, uniqueness(reader));
+    parameters::with(reader, if method == Method::Gin { Owner::GinIndex } else { Owner::Index })?;
     if reader.take_words("tablespace") {
         parameters::tablespace(reader)?;
     }
     if reader.take_words("where") {
         return Err(Error::unsupported("a partial index").with_hint(NO_NEED));
     }
-    let beyond_hash = [
+    let beyond_btree = [
         (is_unique, "unique indexes"),
         (!included.is_empty(), "included columns"),
-        (columns.len() > 1, "multicolumn indexes"),
+        (columns.len() > 1 && method == Method::Hash, "multicolumn indexes"),
     ];
-    if let Some((_, feature)) = beyond_hash.iter().find(|(is_used, _)| is_hash && *is_used) {
-        let message = format!("access method \"hash\" does not support {feature}");
-        return Err(Error::new(SqlState::FEATURE_NOT_SUPPORTED, message));
+    if method != Method::BTree
+        && let Some((_, feature)) = beyond_btree.iter().find(|(is_used, _)| *is_used)
+    {
+        return Err(lacks(method, feature));
     }
     let uniqueness = if is_unique { nulls } else { Uniqueness::None };
     let key = Key { name, role: IndexRole::Index, uniqueness, columns, included };
-    Ok(TableChange::CreateIndex { table, key, if_not_exists, concurrently })
+    Ok(TableChange::CreateIndex { table, key, method, classes, if_not_exists, concurrently })
 }
 
 pub fn drop(reader: &mut Reader) -> Result<TableChange> {
@@ -63,18 +79,25 @@ pub fn drop(reader: &mut Reader) -> Result<TableChange> {
     Ok(TableChange::DropIndexes { names, if_exists, concurrently })
 }
 
-fn is_hash(method: &str) -> Result<bool> {
+fn lacks(method: Method, feature: &str) -> Error {
+    let message = format!("access method \"{}\" does not support {feature}", method.name());
+    Error::new(SqlState::FEATURE_NOT_SUPPORTED, message)
+}
+
+fn method(method: &str) -> Result<Method> {
     match method {
-        "btree" => Ok(false),
-        "hash" => Ok(true),
-        "gin" | "gist" | "spgist" | "brin" => {
+        "btree" => Ok(Method::BTree),
+        "hash" => Ok(Method::Hash),
+        "gin" => Ok(Method::Gin),
+        "gist" | "spgist" | "brin" => {
             Err(Error::unsupported(format_args!("access method \"{method}\"")).with_hint(NO_NEED))
         }
         _ => Err(parameters::no_access_method(method)),
     }
 }
 
-fn column(reader: &mut Reader) -> Result<Ident> {
+/// With its operator class.
+fn column(reader: &mut Reader, method: Method) -> Result<(Ident, Option<Ident>)> {
     let in_parentheses = *reader.peek() == Token::LParen && *reader.peek_ahead(2) == Token::RParen;
     if in_parentheses {
         reader.advance();
@@ -89,14 +112,14 @@ fn column(reader: &mut Reader) -> Result<Ident> {
         reader.advance();
     }
     refuse_any(reader, &[("collate", "COLLATE")])?;
-    if !PATTERN_CLASSES.iter().any(|class| reader.take_words(class))
-        && reader.peek_word().ends_with("_ops")
-    {
-        return Err(Error::unsupported(format_args!("operator class \"{}\"", reader.peek_word())));
+    let class = reader.peek_word().ends_with("_ops").then(|| reader.name()).transpose()?;
+    let has_direction = reader.take_words("asc") || reader.take_words("desc");
+    let places_nulls = reader.take_words("nulls first") || reader.take_words("nulls last");
+    if method == Method::Gin && (has_direction || places_nulls) {
+        let options = if has_direction { "ASC/DESC options" } else { "NULLS FIRST/LAST options" };
+        return Err(lacks(method, options));
     }
-    let _ = reader.take_words("asc") || reader.take_words("desc");
-    let _ = reader.take_words("nulls first") || reader.take_words("nulls last");
-    Ok(name)
+    Ok((name, class))
 }
 
 pub fn included(reader: &mut Reader) -> Result<Vec<Ident>> {

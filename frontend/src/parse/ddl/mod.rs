@@ -20,6 +20,7 @@ use sqlparser::ast::{DataType, Expr, Ident, ObjectName, Query};
 use sqlparser::tokenizer::Token;
 
 pub(crate) use self::create::select_into;
+pub(crate) use self::index::Method;
 pub(crate) use self::partitioning::{Partitioning, Strategy};
 use super::reader::Reader;
 use super::{Stored, Syntax};
@@ -35,6 +36,9 @@ pub(crate) enum TableChange {
     CreateIndex {
         table: ObjectName,
         key: Key,
+        method: Method,
+        /// The operator class of each of the key's columns.
+        classes: Vec<Option<Ident>>,
         if_not_exists: bool,
         concurrently: bool,
     },

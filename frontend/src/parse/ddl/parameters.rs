@@ -12,6 +12,7 @@ use crate::parse::reader::Reader;
 pub enum Owner {
     Table,
     Index,
+    GinIndex,
 }
 
 #[derive(Clone, Copy)]
@@ -26,6 +27,9 @@ enum Domain {
 fn domain(owner: Owner, name: &str) -> Option<Domain> {
     use Domain::*;
     Some(match (owner, name) {
+        (Owner::GinIndex, "fastupdate") => Boolean,
+        (Owner::GinIndex, "gin_pending_list_limit") => Integer(64, i32::MAX),
+        (Owner::GinIndex, _) => return None,
         (_, "fillfactor") => Integer(10, 100),
         (Owner::Index, "deduplicate_items") => Boolean,
         (Owner::Index, _) => return None,
