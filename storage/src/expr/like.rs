@@ -2,13 +2,18 @@
 //!
 //! The matcher walks text and pattern together. On a mismatch it goes back only to the latest `%`
 //! and lets that take one more character: whatever an earlier `%` could gain by taking more, the
-//! latest can take instead. So the time is at worst the product of the two lengths. The usual
-//! pattern, whose only wildcard is `%`, is matched by substring search in linear time.
+//! latest can take instead. So the time is at worst the product of the two lengths, and a limit
+//! that only a long pattern can reach ends it sooner. The usual pattern, whose only wildcard is `%`,
+//! is matched by substring search in linear time.
 
 use memchr::memmem;
 
 use super::operators::mismatch;
-use crate::{Error, Result, SqlState, Value};
+use crate::{Error, Result, SqlState, Value, lower_case};
+
+/// How many characters a match may compare, and how many more for each byte of the text.
+const MAX_STEPS: usize = 100_000_000;
+const MAX_STEPS_PER_BYTE: usize = 1000;
 
 /// What a pattern asks for after its fixed prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,7 +48,8 @@ pub fn like_prefix(pattern: &str, escape: Option<char>) -> (String, LikeRest) {
 /// character is an error only if matching gets that far.
 pub fn like(text: &str, pattern: &str, escape: Option<char>, ignore_case: bool) -> Result<bool> {
     if ignore_case {
-        matches(text.chars(), pattern.chars(), escape, |a, b| a == b || lower(a) == lower(b))
+        let same = |a, b| a == b || lower_case(a) == lower_case(b);
+        matches(text.chars(), pattern.chars(), escape, same)
     } else if pattern.chars().any(|c| c == '_' || Some(c) == escape) {
         matches(text.chars(), pattern.chars(), escape, |a, b| a == b)
     } else {
@@ -88,11 +94,6 @@ pub(super) fn apply(
     matched.map(Value::Bool)
 }
 
-#[inline]
-fn lower(c: char) -> char {
-    if c.is_ascii() { c.to_ascii_lowercase() } else { c.to_lowercase().next().unwrap_or(c) }
-}
-
 fn matches<I>(
     mut text: I,
     mut pattern: I,
@@ -104,7 +105,8 @@ where
 {
     // The text from where the latest `%` now ends, and the pattern after that `%`.
     let mut resume: Option<(I, I)> = None;
-    loop {
+    let text_bytes = text.size_hint().1.unwrap_or(0);
+    for _ in 0..MAX_STEPS + MAX_STEPS_PER_BYTE * text_bytes {
         let agrees = match pattern.next() {
             None if text.next().is_none() => return Ok(true),
             None => false,
@@ -132,6 +134,8 @@ where
             (text, pattern) = (rest.clone(), after.clone());
         }
     }
+    let message = "LIKE pattern needs too much time for this string";
+    Err(Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, message))
 }
 
 fn dangling_escape() -> Error {

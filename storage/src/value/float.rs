@@ -56,6 +56,18 @@ pub(super) fn write_f64(x: f64, out: &mut Vec<u8>) {
     write_text(x, f64::MANTISSA_DIGITS, f64::DIGITS, out);
 }
 
+/// Writes at most `digits + extra` digits, as C's `%g` does.
+pub(super) fn write_rounded(x: f64, digits: u32, extra: i8, out: &mut Vec<u8>) {
+    if x == 0.0 || !x.is_finite() {
+        return write_f64(x, out);
+    }
+    if x < 0.0 {
+        out.push(b'-');
+    }
+    let digits = digits.saturating_add_signed(extra.into()).max(1);
+    Decimal::read(&format!("{x:.0$e}", digits as usize - 1)).write(digits as i32, out);
+}
+
 /// Writes the fewest digits that are nearer to `x` than to any other float. Numbers of more than
 /// `plain_digits` whole digits take an exponent.
 fn write_text<F>(x: F, mantissa_bits: u32, plain_digits: u32, out: &mut Vec<u8>)

@@ -42,6 +42,32 @@ fn invalid_encoding(rest: &[u8]) -> Error {
     Error::new(SqlState::CHARACTER_NOT_IN_REPERTOIRE, message)
 }
 
+/// Unicode's simple mapping, of one character to one, as in the C library: `ß` stays `ß`.
+#[inline]
+pub fn upper_case(letter: char) -> char {
+    if letter.is_ascii() {
+        return letter.to_ascii_uppercase();
+    }
+    let mut full = letter.to_uppercase();
+    let simple = match letter {
+        _ if full.len() == 1 => full.next(),
+        // Greek with an iota subscript.
+        '\u{1f80}'..='\u{1faf}' => char::from_u32(letter as u32 | 8),
+        '\u{1fb3}' | '\u{1fc3}' | '\u{1ff3}' => char::from_u32(letter as u32 + 9),
+        _ => None,
+    };
+    simple.unwrap_or(letter)
+}
+
+/// The counterpart of [`upper_case`].
+#[inline]
+pub fn lower_case(letter: char) -> char {
+    if letter.is_ascii() {
+        return letter.to_ascii_lowercase();
+    }
+    letter.to_lowercase().next().unwrap_or(letter)
+}
+
 /// The part of a `char(n)` that counts.
 #[inline]
 pub(crate) fn unpadded(text: &str) -> &str {

@@ -1,14 +1,17 @@
-//! Mathematical functions. Those of `numeric` that have no exact result are in `numeric_math`.
-
-use std::f64::consts::PI;
+//! Mathematical functions. Those of `numeric` that have no exact result are in `numeric`.
 
 use crescando_storage::Type::{Float4, Float8, Int2, Int4, Int8};
 use crescando_storage::{BinaryOp, Error, Numeric, Result, Rounding, SqlState, UnaryOp, Value};
+use num_bigint::BigInt;
 use num_integer::Integer;
+use num_traits::{Signed, Zero};
 
 use super::numeric;
-use crate::functions::definition::{Call, Definition, NUMERIC, function, unbuilt};
+use crate::functions::definition::{Call, Definition, NUMERIC, function};
 use crate::functions::out_of_range;
+
+/// The greatest number whose factorial fits a `numeric`.
+const MAX_FACTORIAL: i64 = 32_177;
 
 pub(super) static FUNCTIONS: &[Definition] = &[
     function("abs", &[Int2], Int2, abs),
@@ -60,10 +63,11 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     }),
     function("gcd", &[Int4, Int4], Int4, |c| of_integers(c, i128::gcd)),
     function("gcd", &[Int8, Int8], Int8, |c| of_integers(c, i128::gcd)),
-    unbuilt("gcd", &[NUMERIC, NUMERIC], NUMERIC),
+    function("gcd", &[NUMERIC, NUMERIC], NUMERIC, |c| of_numerics(c, gcd)),
     function("lcm", &[Int4, Int4], Int4, |c| of_integers(c, i128::lcm)),
     function("lcm", &[Int8, Int8], Int8, |c| of_integers(c, i128::lcm)),
-    unbuilt("lcm", &[NUMERIC, NUMERIC], NUMERIC),
+    function("lcm", &[NUMERIC, NUMERIC], NUMERIC, |c| of_numerics(c, lcm)),
+    function("factorial", &[Int8], NUMERIC, factorial),
     function("^", &[Float8, Float8], Float8, power),
     function("^", &[NUMERIC, NUMERIC], NUMERIC, numeric_power),
     function("power", &[Float8, Float8], Float8, power),
@@ -86,29 +90,11 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     }),
     function("log10", &[Float8], Float8, |c| logarithm(c, f64::log10)),
     function("log10", &[NUMERIC], NUMERIC, numeric_log10),
-    function("pi", &[], Float8, |_| float(PI)),
-    function("degrees", &[Float8], Float8, |c| {
-        in_range(c.float(0) / (PI / 180.0), is_ordinary(c.float(0)))
-    }),
-    function("radians", &[Float8], Float8, |c| {
-        in_range(c.float(0) * (PI / 180.0), is_ordinary(c.float(0)))
-    }),
-    function("sin", &[Float8], Float8, |c| in_domain(c, f64::sin)),
-    function("cos", &[Float8], Float8, |c| in_domain(c, f64::cos)),
-    function("tan", &[Float8], Float8, |c| in_domain(c, f64::tan)),
-    function("cot", &[Float8], Float8, |c| in_domain(c, |x| 1.0 / x.tan())),
-    function("asin", &[Float8], Float8, |c| in_domain(c, f64::asin)),
-    function("acos", &[Float8], Float8, |c| in_domain(c, f64::acos)),
-    function("atan", &[Float8], Float8, |c| float(c.float(0).atan())),
-    function("atan2", &[Float8, Float8], Float8, |c| float(c.float(0).atan2(c.float(1)))),
-    function("sinh", &[Float8], Float8, |c| float(c.float(0).sinh())),
-    function("cosh", &[Float8], Float8, |c| float(c.float(0).cosh())),
-    function("tanh", &[Float8], Float8, |c| float(c.float(0).tanh())),
     function("width_bucket", &[Float8, Float8, Float8, Int4], Int4, width_bucket),
     function("width_bucket", &[NUMERIC, NUMERIC, NUMERIC, Int4], Int4, width_bucket),
 ];
 
-fn float(x: f64) -> Result<Value> {
+pub(super) fn float(x: f64) -> Result<Value> {
     Ok(Value::Float8(x))
 }
 
@@ -151,13 +137,44 @@ fn of_integers(call: Call, operation: fn(&i128, &i128) -> i128) -> Result<Value>
     )
 }
 
+/// Computes on the coefficients, at the greater of the two scales.
+fn of_numerics(call: Call, operation: fn(BigInt, BigInt) -> BigInt) -> Result<Value> {
+    let (Some(a), Some(b)) = (call.numeric(0).parts(), call.numeric(1).parts()) else {
+        return Ok(Value::Numeric(Numeric::NAN));
+    };
+    let scale = a.1.max(b.1);
+    let [a, b] = [a, b].map(|(digits, own)| digits.abs() * numeric::ten_to(scale.abs_diff(own)));
+    Numeric::from_parts(operation(a, b), scale).map(Value::Numeric)
+}
+
+/// By division, since the library's binary method takes a step for each bit of the longer number.
+fn gcd(mut a: BigInt, mut b: BigInt) -> BigInt {
+    while !b.is_zero() {
+        a %= &b;
+        std::mem::swap(&mut a, &mut b);
+    }
+    a
+}
+
+fn lcm(a: BigInt, b: BigInt) -> BigInt {
+    if a.is_zero() { a } else { &a / gcd(a.clone(), b.clone()) * b }
+}
+
+fn factorial(call: Call) -> Result<Value> {
+    match call.int(0) {
+        ..0 => Err(out_of_range("factorial of a negative number is undefined")),
+        n @ 0..=MAX_FACTORIAL => Numeric::from_parts((2..=n).product(), 0).map(Value::Numeric),
+        _ => Err(numeric::overflow()),
+    }
+}
+
 /// Whether `x` is neither zero, infinite nor NaN.
-fn is_ordinary(x: f64) -> bool {
+pub(super) fn is_ordinary(x: f64) -> bool {
     x.is_finite() && x != 0.0
 }
 
 /// Refuses a result that is infinite or zero only because a float cannot hold the true one.
-fn in_range(result: f64, should_be_ordinary: bool) -> Result<Value> {
+pub(super) fn in_range(result: f64, should_be_ordinary: bool) -> Result<Value> {
     if should_be_ordinary && !is_ordinary(result) {
         return Err(out_of_range(format!(
             "value out of range: {}",
@@ -165,15 +182,6 @@ fn in_range(result: f64, should_be_ordinary: bool) -> Result<Value> {
         )));
     }
     float(result)
-}
-
-fn in_domain(call: Call, operation: fn(f64) -> f64) -> Result<Value> {
-    let result = operation(call.float(0));
-    if result.is_nan() && !call.float(0).is_nan() {
-        Err(out_of_range("input is out of range"))
-    } else {
-        float(result)
-    }
 }
 
 fn power(call: Call) -> Result<Value> {

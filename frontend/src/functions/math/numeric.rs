@@ -31,11 +31,11 @@ fn result_scale(whole_digits: i32, arguments: &[&Numeric]) -> i32 {
         .clamp(0, MAX_RESULT_SCALE)
 }
 
-fn overflow() -> Error {
+pub(super) fn overflow() -> Error {
     out_of_range("value overflows numeric format")
 }
 
-fn ten_to(exponent: u32) -> BigInt {
+pub(super) fn ten_to(exponent: u32) -> BigInt {
     BigInt::from(10).pow(exponent)
 }
 

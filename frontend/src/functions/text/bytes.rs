@@ -8,11 +8,10 @@ use base64::engine::{GeneralPurpose, GeneralPurposeConfig};
 use crescando_storage::Type::{Bytea, Int4, Int8, Text};
 use crescando_storage::{Error, Result, SqlState, Value, Zone};
 use md5::{Digest, Md5};
+use sha2::{Sha224, Sha256, Sha384, Sha512};
 
 use super::string::{overlay_span, substring_span};
-use crate::functions::definition::{
-    Call, Definition, check_length, count, function, text, unbuilt,
-};
+use crate::functions::definition::{Call, Definition, check_length, count, function, text};
 use crate::functions::invalid_parameter;
 
 /// The bytes that fill one line, of 76 characters, in base64.
@@ -20,7 +19,6 @@ const BASE64_LINE_BYTES: usize = 57;
 
 pub(super) static FUNCTIONS: &[Definition] = &[
     function("length", &[Bytea], Int4, |c| count(c.bytes(0).len())),
-    unbuilt("length", &[Bytea, Text], Int4),
     function("octet_length", &[Bytea], Int4, |c| count(c.bytes(0).len())),
     function("bit_length", &[Bytea], Int4, |c| count(c.bytes(0).len() * 8)),
     function("substr", &[Bytea, Int4], Bytea, substring),
@@ -32,22 +30,28 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     function("position", &[Bytea, Bytea], Int4, |c| {
         count(memchr::memmem::find(c.bytes(0), c.bytes(1)).map_or(0, |offset| offset + 1))
     }),
-    unbuilt("btrim", &[Bytea, Bytea], Bytea),
-    unbuilt("ltrim", &[Bytea, Bytea], Bytea),
-    unbuilt("rtrim", &[Bytea, Bytea], Bytea),
-    function("get_byte", &[Bytea, Int4], Int4, get_byte),
+    function("btrim", &[Bytea, Bytea], Bytea, |c| trim(c, true, true)),
+    function("ltrim", &[Bytea, Bytea], Bytea, |c| trim(c, true, false)),
+    function("rtrim", &[Bytea, Bytea], Bytea, |c| trim(c, false, true)),
+    function("get_byte", &[Bytea, Int4], Int4, |c| Ok(Value::Int4(c.bytes(0)[index(c, 1)?].into()))),
+    function("set_byte", &[Bytea, Int4, Int4], Bytea, set_byte),
+    function("get_bit", &[Bytea, Int8], Int4, |c| {
+        index(c, 8).map(|bit| Value::Int4((c.bytes(0)[bit / 8] >> (bit % 8) & 1).into()))
+    }),
+    function("set_bit", &[Bytea, Int8, Int4], Bytea, set_bit),
+    function("bit_count", &[Bytea], Int8, |c| {
+        Ok(Value::Int8(c.bytes(0).iter().map(|byte| i64::from(byte.count_ones())).sum()))
+    }),
+    function("sha224", &[Bytea], Bytea, digest::<Sha224>),
+    function("sha256", &[Bytea], Bytea, digest::<Sha256>),
+    function("sha384", &[Bytea], Bytea, digest::<Sha384>),
+    function("sha512", &[Bytea], Bytea, digest::<Sha512>),
     function("md5", &[Text], Text, |c| text(hex(&Md5::digest(c.bytes(0))))),
     function("md5", &[Bytea], Text, |c| text(hex(&Md5::digest(c.bytes(0))))),
     function("to_hex", &[Int4], Text, |c| text(format!("{:x}", c.int(0) as i32))),
     function("to_hex", &[Int8], Text, |c| text(format!("{:x}", c.int(0)))),
     function("encode", &[Bytea, Text], Text, encode),
     function("decode", &[Text, Text], Bytea, decode),
-    function("convert_to", &[Text, Text], Bytea, |c| {
-        require_utf8(c.text(1)).map(|()| Value::Bytea(c.bytes(0).into()))
-    }),
-    function("convert_from", &[Bytea, Text], Text, |c| {
-        require_utf8(c.text(1)).and_then(|()| Value::parse_binary(c.bytes(0), Text))
-    }),
 ];
 
 /// Splits after `length` bytes, or at the end.
@@ -68,13 +72,49 @@ fn overlay(call: Call) -> Result<Value> {
     Ok(Value::Bytea(parts.concat()))
 }
 
-fn get_byte(call: Call) -> Result<Value> {
-    let (bytes, index) = (call.bytes(0), call.int(1));
-    let byte = usize::try_from(index).ok().and_then(|index| bytes.get(index)).ok_or_else(|| {
-        let message = format!("index {index} out of valid range, 0..{}", bytes.len() as i64 - 1);
-        Error::new(SqlState::ARRAY_SUBSCRIPT_ERROR, message)
-    })?;
-    Ok(Value::Int4((*byte).into()))
+fn trim(call: Call, start: bool, end: bool) -> Result<Value> {
+    let mut unwanted = [false; 256];
+    call.bytes(1).iter().for_each(|&byte| unwanted[usize::from(byte)] = true);
+    let is_unwanted = |byte: &&u8| unwanted[usize::from(**byte)];
+    let mut bytes = call.bytes(0);
+    if start {
+        bytes = &bytes[bytes.iter().take_while(is_unwanted).count()..];
+    }
+    if end {
+        bytes = &bytes[..bytes.len() - bytes.iter().rev().take_while(is_unwanted).count()];
+    }
+    Ok(Value::Bytea(bytes.to_vec()))
+}
+
+/// The second argument, as an index from 0 among the bytes or the bits of the first.
+fn index(call: Call, units_per_byte: i64) -> Result<usize> {
+    let (index, units) = (call.int(1), call.bytes(0).len() as i64 * units_per_byte);
+    if !(0..units).contains(&index) {
+        let message = format!("index {index} out of valid range, 0..{}", units - 1);
+        return Err(Error::new(SqlState::ARRAY_SUBSCRIPT_ERROR, message));
+    }
+    Ok(index as usize)
+}
+
+fn set_byte(call: Call) -> Result<Value> {
+    let mut bytes = call.bytes(0).to_vec();
+    bytes[index(call, 1)?] = call.int(2) as u8;
+    Ok(Value::Bytea(bytes))
+}
+
+/// Within a byte, bits count from the least significant.
+fn set_bit(call: Call) -> Result<Value> {
+    let (bit, mut bytes) = (index(call, 8)?, call.bytes(0).to_vec());
+    match call.int(2) {
+        0 => bytes[bit / 8] &= !(1 << (bit % 8)),
+        1 => bytes[bit / 8] |= 1 << (bit % 8),
+        _ => return Err(invalid_parameter("new bit must be 0 or 1")),
+    }
+    Ok(Value::Bytea(bytes))
+}
+
+fn digest<D: sha2::Digest>(call: Call) -> Result<Value> {
+    Ok(Value::Bytea(D::digest(call.bytes(0)).to_vec()))
 }
 
 fn hex(bytes: &[u8]) -> String {
@@ -137,11 +177,4 @@ fn decode(call: Call) -> Result<Value> {
 
 fn unknown_encoding(name: &str) -> Error {
     invalid_parameter(format!("unrecognized encoding: \"{name}\""))
-}
-
-fn require_utf8(encoding: &str) -> Result<()> {
-    match encoding.to_ascii_lowercase().as_str() {
-        "utf8" | "utf-8" | "unicode" => Ok(()),
-        _ => Err(Error::unsupported(format_args!("conversion with the encoding \"{encoding}\""))),
-    }
 }

@@ -2,11 +2,25 @@
 
 mod bytes;
 mod concat;
+mod dialects;
 mod pattern;
-mod pattern_syntax;
+mod quote;
+mod regex;
+mod size;
 mod string;
+mod unicode;
 
-use super::definition::Definition;
+use super::definition::{Definition, SetDefinition};
 
-pub(super) static TABLES: &[&[Definition]] =
-    &[bytes::FUNCTIONS, concat::FUNCTIONS, pattern::FUNCTIONS, string::FUNCTIONS];
+pub(super) static TABLES: &[&[Definition]] = &[
+    bytes::FUNCTIONS,
+    concat::FUNCTIONS,
+    dialects::FUNCTIONS,
+    pattern::FUNCTIONS,
+    quote::FUNCTIONS,
+    size::FUNCTIONS,
+    string::FUNCTIONS,
+    unicode::FUNCTIONS,
+];
+
+pub(super) static SET_TABLES: &[&[SetDefinition]] = &[pattern::SET_FUNCTIONS];

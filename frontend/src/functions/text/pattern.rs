@@ -1,37 +1,19 @@
-//! Matching with regular expressions, in time linear in the string for each match.
-//!
-//! Whether a pattern matches is the same in every dialect. *Which* text it matches is not:
-//! PostgreSQL takes the longest match, or the shortest if the pattern's first quantifier is lazy,
-//! where the `regex` crate takes the first that a backtracking search would find.
-//!
-//! - Without alternations and quantified groups the two agree, on the groups too, provided that the
-//!   quantifiers are all greedy or all lazy: two ways to match cannot cross without meeting, so the
-//!   way that is furthest along at every item exists, and it is the one that both choose.
-//! - With them, and no lazy quantifier, a second search finds the longest match from the same start.
-//!   Its groups are refused.
-//! - In all other cases only the question whether it matches is answered.
+//! The functions and operators that match regular expressions. The matching is in `regex`.
 
-use std::cell::RefCell;
 use std::ops::Range;
 use std::rc::Rc;
 
 use crescando_storage::Type::{Bool, Int4, Text};
-use crescando_storage::{Error, Result, SqlState, Value};
-use regex::{Regex, RegexBuilder};
-use regex_automata::{Anchored, Input, MatchKind, meta};
+use crescando_storage::{Error, MAX_ARRAY_ELEMENTS, Result, SqlState, Value};
 
-use super::pattern_syntax::{Flags, invalid, translate};
+use super::dialects::similar_to_regex;
+use super::regex::{Flags, Match, Regex};
+use crate::functions::Slot::Is;
 use crate::functions::definition::{
-    CHAR, Call, Definition, check_length, count, function, text, unbuilt,
+    CHAR, Call, Definition, Rows, SetDefinition, check_length, column, count, function,
+    set_function, text,
 };
 use crate::functions::invalid_parameter;
-
-/// How many compiled patterns each thread keeps, since a pattern mostly serves many rows.
-const CACHED_PATTERNS: usize = 8;
-/// The longest pattern, in bytes.
-const MAX_PATTERN_BYTES: usize = 64 << 10;
-/// The largest automaton, in bytes. It leaves room for `\w{255}`.
-const MAX_AUTOMATON_BYTES: usize = 16 << 20;
 
 pub(super) static FUNCTIONS: &[Definition] = &[
     function("~", &[Text, Text], Bool, |c| matches(c, "").map(Value::Bool)),
@@ -42,227 +24,251 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     function("!~", &[CHAR, Text], Bool, |c| Ok(Value::Bool(!matches(c, "")?))),
     function("!~*", &[Text, Text], Bool, |c| Ok(Value::Bool(!matches(c, "i")?))),
     function("!~*", &[CHAR, Text], Bool, |c| Ok(Value::Bool(!matches(c, "i")?))),
-    function("regexp_like", &[Text, Text], Bool, |c| matches(c, "").map(Value::Bool)),
-    function("regexp_like", &[Text, Text, Text], Bool, |c| matches(c, c.text(2)).map(Value::Bool)),
-    function("substring", &[Text, Text], Text, |c| extract(c, true)),
-    unbuilt("substring", &[Text, Text, Text], Text),
-    function("regexp_substr", &[Text, Text], Text, |c| extract(c, false)),
-    unbuilt("regexp_substr", &[Text, Text, Int4], Text),
-    unbuilt("regexp_substr", &[Text, Text, Int4, Int4], Text),
-    unbuilt("regexp_substr", &[Text, Text, Int4, Int4, Text], Text),
-    unbuilt("regexp_substr", &[Text, Text, Int4, Int4, Text, Int4], Text),
-    function("regexp_count", &[Text, Text], Int4, |c| {
-        count(Pattern::cached(c.text(1), Flags::default())?.find_all(c.text(0))?.count())
+    function("regexp_like", &[Text; 2], Bool, |c| matches(c, "").map(Value::Bool)),
+    function("regexp_like", &[Text; 3], Bool, |c| matches(c, c.text(2)).map(Value::Bool)),
+    function("substring", &[Text; 2], Text, |c| substring(c.text(0), c.text(1))),
+    function("substring", &[Text; 3], Text, |c| {
+        substring(c.text(0), &similar_to_regex(c.text(1), c.text(2))?)
     }),
-    unbuilt("regexp_count", &[Text, Text, Int4], Int4),
-    unbuilt("regexp_count", &[Text, Text, Int4, Text], Int4),
-    function("regexp_replace", &[Text, Text, Text], Text, replace),
-    function("regexp_replace", &[Text, Text, Text, Text], Text, replace),
-    unbuilt("regexp_replace", &[Text, Text, Text, Int4], Text),
-    unbuilt("regexp_replace", &[Text, Text, Text, Int4, Int4], Text),
-    unbuilt("regexp_replace", &[Text, Text, Text, Int4, Int4, Text], Text),
-    function("similar_to_escape", &[Text], Text, similar_to_regex),
-    function("similar_to_escape", &[Text, Text], Text, similar_to_regex),
+    function("regexp_substr", &[Text, Text], Text, substr),
+    function("regexp_substr", &[Text, Text, Int4], Text, substr),
+    function("regexp_substr", &[Text, Text, Int4, Int4], Text, substr),
+    function("regexp_substr", &[Text, Text, Int4, Int4, Text], Text, substr),
+    function("regexp_substr", &[Text, Text, Int4, Int4, Text, Int4], Text, substr),
+    function("regexp_instr", &[Text, Text], Int4, instr),
+    function("regexp_instr", &[Text, Text, Int4], Int4, instr),
+    function("regexp_instr", &[Text, Text, Int4, Int4], Int4, instr),
+    function("regexp_instr", &[Text, Text, Int4, Int4, Int4], Int4, instr),
+    function("regexp_instr", &[Text, Text, Int4, Int4, Int4, Text], Int4, instr),
+    function("regexp_instr", &[Text, Text, Int4, Int4, Int4, Text, Int4], Int4, instr),
+    function("regexp_count", &[Text, Text], Int4, count_matches),
+    function("regexp_count", &[Text, Text, Int4], Int4, count_matches),
+    function("regexp_count", &[Text, Text, Int4, Text], Int4, count_matches),
+    function("regexp_replace", &[Text; 3], Text, replace_from_start),
+    function("regexp_replace", &[Text; 4], Text, replace_from_start),
+    function("regexp_replace", &[Text, Text, Text, Int4], Text, replace_from_position),
+    function("regexp_replace", &[Text, Text, Text, Int4, Int4], Text, replace_from_position),
+    function("regexp_replace", &[Text, Text, Text, Int4, Int4, Text], Text, replace_from_position),
+    function("regexp_match", &[Text; 2], Text.array(), first_match),
+    function("regexp_match", &[Text; 3], Text.array(), first_match),
+    function("regexp_split_to_array", &[Text; 2], Text.array(), split_to_array),
+    function("regexp_split_to_array", &[Text; 3], Text.array(), split_to_array),
 ];
 
-struct Pattern {
-    source: String,
-    flags: Flags,
-    regex: Regex,
-    groups: usize,
-    extent: Extent,
+pub(super) const SET_FUNCTIONS: &[SetDefinition] = &[
+    set_function("regexp_matches", &[Is(Text); 2], &[("", Is(Text.array()))], all_matches),
+    set_function("regexp_matches", &[Is(Text); 3], &[("", Is(Text.array()))], all_matches),
+    set_function("regexp_split_to_table", &[Is(Text); 2], &[("", Is(Text))], split_to_table),
+    set_function("regexp_split_to_table", &[Is(Text); 3], &[("", Is(Text))], split_to_table),
+];
+
+/// The call's pattern, for a function that decides for itself how many matches it wants.
+fn pattern(call: Call, name: &str, flags: &str) -> Result<Rc<Regex>> {
+    let flags = Flags::parse(flags)?;
+    if flags.global {
+        return Err(invalid_parameter(format!("{name}() does not support the \"global\" option")));
+    }
+    Regex::cached(call.text(1), flags)
 }
 
-/// How to learn which text PostgreSQL would match.
-enum Extent {
-    Agrees,
-    Longest(meta::Regex),
-    Unknown,
+/// An optional integer argument, whose default is the least that it may be.
+fn setting(call: Call, index: usize, name: &str, least: i64) -> Result<usize> {
+    let value = if call.has(index) { call.int(index) } else { least };
+    if value < least { Err(invalid_setting(name, value)) } else { Ok(value as usize) }
 }
 
-thread_local! {
-    /// The most recently used comes first.
-    static CACHE: RefCell<Vec<Rc<Pattern>>> = const { RefCell::new(Vec::new()) };
+fn invalid_setting(name: &str, value: i64) -> Error {
+    invalid_parameter(format!("invalid value for parameter \"{name}\": {value}"))
 }
 
-impl Pattern {
-    fn cached(source: &str, flags: Flags) -> Result<Rc<Self>> {
-        CACHE.with_borrow_mut(|cache| {
-            match cache
-                .iter()
-                .position(|pattern| pattern.flags == flags && pattern.source == source)
-            {
-                Some(index) => cache[..=index].rotate_right(1),
-                None => cache.insert(0, Rc::new(Self::compile(source, flags)?)),
-            }
-            cache.truncate(CACHED_PATTERNS);
-            Ok(cache[0].clone())
-        })
-    }
-
-    fn compile(source: &str, flags: Flags) -> Result<Self> {
-        let too_complex = || invalid("regular expression is too complex");
-        if source.len() > MAX_PATTERN_BYTES {
-            return Err(too_complex());
-        }
-        let ours = translate(source, flags)?;
-        let regex = RegexBuilder::new(&ours.pattern)
-            .size_limit(MAX_AUTOMATON_BYTES)
-            .build()
-            .map_err(|_| too_complex())?;
-        let extent = match (ours.branches, ours.greedy, ours.lazy) {
-            (false, _, false) | (false, false, _) => Extent::Agrees,
-            (true, _, false) => {
-                let config = meta::Config::new()
-                    .match_kind(MatchKind::All)
-                    .nfa_size_limit(Some(MAX_AUTOMATON_BYTES));
-                Extent::Longest(
-                    meta::Builder::new()
-                        .configure(config)
-                        .build(&ours.pattern)
-                        .map_err(|_| too_complex())?,
-                )
-            }
-            _ => Extent::Unknown,
-        };
-        Ok(Self { source: source.into(), flags, regex, groups: ours.groups, extent })
-    }
-
-    /// The matches from left to right. An empty one may directly follow another.
-    fn find_all<'a>(&'a self, string: &'a str) -> Result<impl Iterator<Item = Range<usize>> + 'a> {
-        if matches!(self.extent, Extent::Unknown) {
-            let what = "extracting with a lazy quantifier beside a greedy one, an alternation or a quantified group";
-            return Err(Error::unsupported(what));
-        }
-        let mut from = Some(0);
-        Ok(std::iter::from_fn(move || {
-            let mut found = self.regex.find_at(string, from?)?.range();
-            if let Extent::Longest(longest) = &self.extent {
-                let input = Input::new(string).range(found.start..).anchored(Anchored::Yes);
-                found.end = longest.search_half(&input).map_or(found.end, |end| end.offset());
-            }
-            let step = if found.is_empty() {
-                string[found.end..].chars().next().map(char::len_utf8)
-            } else {
-                Some(0)
-            };
-            from = step.map(|step| found.end + step);
-            Some(found)
-        }))
-    }
-
-    /// Refuses a group whose text is not sure to be PostgreSQL's. Group 0 is the whole match.
-    fn check_group(&self, group: usize) -> Result<()> {
-        if (1..=self.groups).contains(&group) && !matches!(self.extent, Extent::Agrees) {
-            return Err(Error::unsupported(
-                "capturing in a regular expression with an alternation or a quantified group",
-            ));
-        }
-        Ok(())
-    }
-
-    fn group<'a>(&self, string: &'a str, found: &Range<usize>, group: usize) -> Option<&'a str> {
-        if group == 0 {
-            return Some(&string[found.clone()]);
-        }
-        Some(self.regex.captures_at(string, found.start)?.get(group)?.as_str())
-    }
+/// The byte at which the argument `start` has the search begin. It may be past the end.
+fn start(call: Call, index: usize) -> Result<usize> {
+    let string = call.text(0);
+    let mut boundaries = string.char_indices().map(|(offset, _)| offset).chain([string.len()]);
+    Ok(boundaries.nth(setting(call, index, "start", 1)? - 1).unwrap_or(usize::MAX))
 }
 
 fn matches(call: Call, flags: &str) -> Result<bool> {
-    let flags = Flags::parse(flags)?;
-    if flags.global {
-        return Err(invalid_parameter("regexp_like() does not support the \"global\" option"));
-    }
-    Ok(Pattern::cached(call.text(1), flags)?.regex.is_match(call.text(0)))
+    pattern(call, "regexp_like", flags)?.is_match(call.text(0))
 }
 
-fn extract(call: Call, prefer_first_group: bool) -> Result<Value> {
-    let pattern = Pattern::cached(call.text(1), Flags::default())?;
-    let group = usize::from(prefer_first_group && pattern.groups > 0);
-    pattern.check_group(group)?;
-    let found = pattern.find_all(call.text(0))?.next();
-    found.and_then(|found| pattern.group(call.text(0), &found, group)).map_or(Ok(Value::Null), text)
+fn part(string: &str, span: Option<Range<usize>>) -> Value {
+    span.map_or(Value::Null, |span| Value::Text(string[span].into()))
 }
 
-fn replace(call: Call) -> Result<Value> {
-    let (string, flags) = (call.text(0), Flags::parse(call.text_or(3, ""))?);
-    let pattern = Pattern::cached(call.text(1), flags)?;
-    let template = replacement(call.text(2));
-    template
-        .iter()
-        .filter_map(|(_, group)| *group)
-        .try_for_each(|group| pattern.check_group(group))?;
-
-    let mut result = String::new();
-    let mut copied = 0;
-    for found in pattern.find_all(string)?.take(if flags.global { usize::MAX } else { 1 }) {
-        result.push_str(&string[copied..found.start]);
-        for (literal, group) in &template {
-            result.push_str(literal);
-            result.extend(group.and_then(|group| pattern.group(string, &found, group)));
-            check_length(result.len())?;
+/// What `group` took in the `nth` match. A pattern without groups serves as its own group 1.
+fn find(
+    regex: &Regex,
+    string: &str,
+    from: usize,
+    nth: usize,
+    group: usize,
+) -> Result<Option<Range<usize>>> {
+    let group = if (regex.groups(), group) == (0, 1) { 0 } else { group };
+    let mut search = regex.search(string, from)?;
+    for _ in 1..nth {
+        if search.next_match(false)?.is_none() {
+            return Ok(None);
         }
-        copied = found.end;
     }
-    text(result + &string[copied..])
+    Ok(search.next_match(group > 0)?.and_then(|found| found.group(group)))
+}
+
+fn substring(string: &str, pattern: &str) -> Result<Value> {
+    let regex = Regex::cached(pattern, Flags::default())?;
+    Ok(part(string, find(&regex, string, 0, 1, 1)?))
+}
+
+fn substr(call: Call) -> Result<Value> {
+    let (from, nth) = (start(call, 2)?, setting(call, 3, "n", 1)?);
+    let group = setting(call, 5, "subexpr", 0)?;
+    let regex = pattern(call, "regexp_substr", call.text_or(4, ""))?;
+    Ok(part(call.text(0), find(&regex, call.text(0), from, nth, group)?))
+}
+
+fn instr(call: Call) -> Result<Value> {
+    let (string, from, nth) = (call.text(0), start(call, 2)?, setting(call, 3, "n", 1)?);
+    let wants_end = match setting(call, 4, "endoption", 0)? {
+        2.. => return Err(invalid_setting("endoption", call.int(4))),
+        option => option == 1,
+    };
+    let group = setting(call, 6, "subexpr", 0)?;
+    let regex = pattern(call, "regexp_instr", call.text_or(5, ""))?;
+    count(find(&regex, string, from, nth, group)?.map_or(0, |span| {
+        string[..if wants_end { span.end } else { span.start }].chars().count() + 1
+    }))
+}
+
+fn count_matches(call: Call) -> Result<Value> {
+    let from = start(call, 2)?;
+    let regex = pattern(call, "regexp_count", call.text_or(3, ""))?;
+    let (mut search, mut found) = (regex.search(call.text(0), from)?, 0);
+    while search.next_match(false)?.is_some() {
+        found += 1;
+    }
+    count(found)
+}
+
+fn replace_from_start(call: Call) -> Result<Value> {
+    let flags = Flags::parse(call.text_or(3, ""))?;
+    replace(call, flags, 0, usize::from(!flags.global))
+}
+
+fn replace_from_position(call: Call) -> Result<Value> {
+    let from = start(call, 3)?;
+    let nth = if call.has(4) { setting(call, 4, "n", 0)? } else { 1 };
+    replace(call, Flags::parse(call.text_or(5, ""))?, from, nth)
+}
+
+/// Replaces the `nth` match, or all of them if that is 0.
+fn replace(call: Call, flags: Flags, from: usize, nth: usize) -> Result<Value> {
+    let (string, template) = (call.text(0), call.text(2));
+    let regex = Regex::cached(call.text(1), flags)?;
+    let with_groups = pieces(template).any(|(_, group)| group > Some(0));
+    let mut search = regex.search(string, from)?;
+    let (mut result, mut copied) = (String::new(), 0);
+    let mut push = |piece: &str| {
+        check_length(result.len() + piece.len()).map(|()| result.push_str(piece))
+    };
+    for number in 1.. {
+        let Some(found) = search.next_match(with_groups && number >= nth)? else { break };
+        if number < nth {
+            continue;
+        }
+        push(&string[copied..found.span.start])?;
+        for (literal, group) in pieces(template) {
+            search.spend(1)?;
+            push(literal)?;
+            push(group.and_then(|group| found.group(group)).map_or("", |span| &string[span]))?;
+        }
+        copied = found.span.end;
+        if number == nth {
+            break;
+        }
+    }
+    push(&string[copied..])?;
+    text(result)
 }
 
 /// Parts a replacement into literal pieces, each perhaps followed by a group: `\1` to `\9`, or `\&`.
-fn replacement(mut rest: &str) -> Vec<(&str, Option<usize>)> {
-    let mut pieces = Vec::new();
-    while let Some(at) = rest.find('\\') {
+fn pieces(mut rest: &str) -> impl Iterator<Item = (&str, Option<usize>)> {
+    std::iter::from_fn(move || {
+        let Some(at) = rest.find('\\') else {
+            return (!rest.is_empty()).then(|| (std::mem::take(&mut rest), None));
+        };
         let (piece, length) = match rest.as_bytes().get(at + 1) {
             Some(digit @ b'1'..=b'9') => ((&rest[..at], Some(usize::from(digit - b'0'))), 2),
             Some(b'&') => ((&rest[..at], Some(0)), 2),
             Some(b'\\') => ((&rest[..=at], None), 2),
             _ => ((&rest[..=at], None), 1),
         };
-        pieces.push(piece);
         rest = &rest[at + length..];
-    }
-    pieces.push((rest, None));
-    pieces
+        Some(piece)
+    })
 }
 
-/// The regular expression for a pattern of `SIMILAR TO`.
-fn similar_to_regex(call: Call) -> Result<Value> {
-    let mut escapes = call.text_or(1, "\\").chars();
-    let (escape, None) = (escapes.next(), escapes.next()) else {
-        return Err(Error::new(SqlState::INVALID_ESCAPE_SEQUENCE, "invalid escape string")
-            .with_hint("Escape string must be empty or one character."));
-    };
-    check_length(call.text(0).len() * 3)?;
-    let mut regex = String::from("^(?:");
-    // How deep in brackets we are, as in `[[:alpha:]]`, and where the outermost one's items begin.
-    let (mut depth, mut items_start) = (0_usize, 0);
-    let mut characters = call.text(0).chars();
-    while let Some(character) = characters.next() {
-        match character {
-            _ if Some(character) == escape => match characters.next() {
-                Some('"') if depth == 0 => {
-                    return Err(Error::unsupported("an escaped double quote in SIMILAR TO"));
-                }
-                Some(escaped) => regex.extend(['\\', escaped]),
-                None => {}
-            },
-            '\\' => regex.push_str("\\\\"),
-            '[' => {
-                regex.push('[');
-                items_start = if depth == 0 { regex.len() } else { items_start };
-                depth += 1;
-            }
-            _ if depth > 0 => {
-                depth -=
-                    usize::from(character == ']' && !matches!(&regex[items_start..], "" | "^"));
-                regex.push(character);
-            }
-            '%' => regex.push_str(".*"),
-            '_' => regex.push('.'),
-            '(' => regex.push_str("(?:"),
-            '.' | '^' | '$' => regex.extend(['\\', character]),
-            _ => regex.push(character),
+/// What an array shows of a match: its groups, or the whole if the pattern has none.
+fn shown(regex: &Regex, found: &Match) -> impl Iterator<Item = Option<Range<usize>>> {
+    (regex.groups().min(1)..=regex.groups()).map(|group| found.group(group))
+}
+
+fn array_of(string: &str, spans: &[Option<Range<usize>>]) -> Result<Value> {
+    check_length(spans.iter().flatten().map(|span| span.len()).sum())?;
+    Value::array(Text, spans.iter().map(|span| part(string, span.clone())).collect())
+}
+
+/// All of a call's matches are found before its first row is made, and are bounded as an array is.
+fn check_count(spans: usize) -> Result<()> {
+    if spans > MAX_ARRAY_ELEMENTS {
+        let message = "too many regular expression matches";
+        return Err(Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, message));
+    }
+    Ok(())
+}
+
+fn first_match(call: Call) -> Result<Value> {
+    let regex = pattern(call, "regexp_match", call.text_or(2, ""))?;
+    let found = regex.search(call.text(0), 0)?.next_match(regex.groups() > 0)?;
+    found.map_or(Ok(Value::Null), |found| {
+        array_of(call.text(0), &shown(&regex, &found).collect::<Vec<_>>())
+    })
+}
+
+fn all_matches(call: Call) -> Result<Rows> {
+    let flags = Flags::parse(call.text_or(2, ""))?;
+    let regex = Regex::cached(call.text(1), flags)?;
+    let (mut search, mut spans) = (regex.search(call.text(0), 0)?, Vec::new());
+    while let Some(found) = search.next_match(regex.groups() > 0)? {
+        spans.extend(shown(&regex, &found));
+        check_count(spans.len())?;
+        if !flags.global {
+            break;
         }
     }
-    text(regex + ")$")
+    let (string, width) = (call.text(0).to_owned(), regex.groups().max(1));
+    column((0..spans.len()).step_by(width).map(move |at| array_of(&string, &spans[at..at + width])))
+}
+
+/// What lies between the matches. An empty match at either end, or after another, divides nothing.
+fn fields(call: Call, name: &str) -> Result<Vec<Option<Range<usize>>>> {
+    let (string, regex) = (call.text(0), pattern(call, name, call.text_or(2, ""))?);
+    let (mut search, mut fields, mut field_start) = (regex.search(string, 0)?, Vec::new(), 0);
+    while let Some(Match { span, .. }) = search.next_match(false)? {
+        if span.start < string.len() && span.end > field_start {
+            fields.push(Some(field_start..span.start));
+            check_count(fields.len())?;
+            field_start = span.end;
+        }
+    }
+    fields.push(Some(field_start..string.len()));
+    Ok(fields)
+}
+
+fn split_to_array(call: Call) -> Result<Value> {
+    array_of(call.text(0), &fields(call, "regexp_split_to_array")?)
+}
+
+fn split_to_table(call: Call) -> Result<Rows> {
+    let (string, fields) = (call.text(0).to_owned(), fields(call, "regexp_split_to_table")?);
+    column(fields.into_iter().map(move |span| Ok(part(&string, span))))
 }

@@ -3,9 +3,10 @@
 use std::iter;
 
 use crescando_storage::Type::{Bool, Int4, Text};
-use crescando_storage::{Error, Result, SqlState, Value};
+use crescando_storage::{Error, Result, SqlState, Value, lower_case, upper_case};
 use foldhash::{HashMap, HashSet};
 
+use super::regex::is_alphanumeric;
 use crate::functions::definition::{CHAR, Call, Definition, check_length, count, function, text};
 use crate::functions::invalid_parameter;
 
@@ -19,8 +20,8 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     function("octet_length", &[Text], Int4, |c| count(c.text(0).len())),
     function("octet_length", &[CHAR], Int4, |c| count(c.text(0).len())),
     function("bit_length", &[Text], Int4, |c| count(c.text(0).len() * 8)),
-    function("upper", &[Text], Text, |c| Ok(Value::Text(c.text(0).chars().map(upper).collect()))),
-    function("lower", &[Text], Text, |c| Ok(Value::Text(c.text(0).chars().map(lower).collect()))),
+    function("upper", &[Text], Text, |c| Ok(Value::Text(c.text(0).chars().map(upper_case).collect()))),
+    function("lower", &[Text], Text, |c| Ok(Value::Text(c.text(0).chars().map(lower_case).collect()))),
     function("initcap", &[Text], Text, initcap),
     function("substr", &[Text, Int4], Text, substring),
     function("substr", &[Text, Int4, Int4], Text, substring),
@@ -72,28 +73,11 @@ fn unpadded_length(call: Call) -> Result<Value> {
     count(call.text(0).trim_end_matches(' ').chars().count())
 }
 
-/// Unicode's simple mapping, of one character to one, as in the C library: `ß` stays `ß`.
-fn upper(letter: char) -> char {
-    let mut full = letter.to_uppercase();
-    let simple = match letter {
-        _ if full.len() == 1 => full.next(),
-        // Greek with an iota subscript.
-        '\u{1f80}'..='\u{1faf}' => char::from_u32(letter as u32 | 8),
-        '\u{1fb3}' | '\u{1fc3}' | '\u{1ff3}' => char::from_u32(letter as u32 + 9),
-        _ => None,
-    };
-    simple.unwrap_or(letter)
-}
-
-fn lower(letter: char) -> char {
-    letter.to_lowercase().next().unwrap_or(letter)
-}
-
 fn initcap(call: Call) -> Result<Value> {
     let mut in_word = false;
     let letters = call.text(0).chars().map(|letter| {
-        let mapped = if in_word { lower(letter) } else { upper(letter) };
-        in_word = letter.is_alphabetic() || letter.is_ascii_digit();
+        let mapped = if in_word { lower_case(letter) } else { upper_case(letter) };
+        in_word = is_alphanumeric(letter);
         mapped
     });
     Ok(Value::Text(letters.collect()))
