@@ -10,6 +10,7 @@ mod indexes;
 mod level;
 mod server;
 mod transfers;
+mod types;
 mod writer;
 
 use std::collections::BTreeMap;

@@ -22,13 +22,16 @@ use std::net::SocketAddr;
 
 use futures::future::join_all;
 
-use crate::nodes::{Nodes, PARTITIONED};
+use crate::nodes::Nodes;
 use crate::play::{Stage, Target};
 use crate::script::Level;
 use crate::server::Server;
 
 /// Large enough that no checkpoint is taken.
 const CHECKPOINT_LOG_BYTES: u64 = 1 << 30;
+
+/// With three copies, each of five nodes lacks some of the rows.
+const PARTITIONED: usize = 5;
 
 async fn check(text: &str) {
     if let Ok(address) = std::env::var("CRESCANDO_TEST_POSTGRES") {

@@ -9,11 +9,10 @@ use sqlparser::ast::{
 use super::aggregate::is_aggregate;
 use super::coerce::{can_cast, type_name};
 use super::names::parts;
-use super::scope::Clause;
 use super::window::is_window_function;
 use super::{Binder, Typed, at, fail, foreign_syntax, refuse, types};
 use crate::functions::{self, Function, Mismatch, Reconfiguration};
-use crate::{Extension, Relation, Scalar, contains};
+use crate::{Extension, Scalar};
 
 /// A call, with only what PostgreSQL's grammar allows in one.
 pub struct Call<'a> {
@@ -173,7 +172,7 @@ impl<'a> Binder<'a> {
                 Expr::Literal(Value::Text(type_name(arguments[0].ty).into())),
                 Type::Text,
             )),
-            ("generate_series", _) => self.series_in_select_list(arguments),
+            _ if functions::is_set_function(name) => self.set_call(name, arguments),
             (_, 1) if let Some(ty) = types::by_catalog_name(name) => {
                 match can_cast(arguments[0].ty, ty, CastContext::Explicit) {
                     true => self.explicit(arguments.remove(0), ty),
@@ -204,52 +203,19 @@ impl<'a> Binder<'a> {
             .collect()
     }
 
-    /// `generate_series`, and its one column.
-    pub(super) fn series(
-        &mut self,
-        arguments: Vec<Typed>,
-    ) -> Result<(Relation, crescando_storage::ColumnId)> {
-        const NUMERIC: Type = Type::Numeric(None);
-        const SIGNATURES: [&[Type]; 8] = [
-            &[Type::Int4; 2],
-            &[Type::Int4; 3],
-            &[Type::Int8; 2],
-            &[Type::Int8; 3],
-            &[NUMERIC; 2],
-            &[NUMERIC; 3],
-            &[Type::Timestamp(None), Type::Timestamp(None), Type::Interval(None)],
-            &[Type::TimestampTz(None), Type::TimestampTz(None), Type::Interval(None)],
-        ];
-        let given = types_of(&arguments);
-        let chosen = functions::best_match(&SIGNATURES, &given)
-            .map_err(|mismatch| mismatch.error("generate_series", &given))?;
-        let ty = SIGNATURES[chosen][0];
-        let mut arguments = self.implicit_all(arguments, SIGNATURES[chosen])?;
-        let (start, stop) = (arguments.remove(0), arguments.remove(0));
-        let step = match arguments.pop() {
-            Some(step) => step,
-            None => self.implicit(Typed::new(Expr::Literal(Value::Int4(1)), Type::Int4), ty)?,
-        };
-        let column = self.columns.add(ty);
-        Ok((Relation::Series { column, start, stop, step }, column))
+    // Placeholders until this file is rewritten.
+    pub(super) fn function_call(&mut self, name: &str, arguments: &[&'a ast::Expr]) -> Result<Typed> {
+        let arguments = self.expressions(arguments.iter().copied())?;
+        self.function(name, arguments)
     }
-
-    /// One series that is the same for every row multiplies the rows, as a cross join does.
-    fn series_in_select_list(&mut self, arguments: Vec<Typed>) -> Result<Typed> {
-        let varies = |argument: &Typed| {
-            super::target::must_run_once(&argument.scalar)
-                || contains(&argument.scalar, &|part| matches!(part, Expr::Column(_)))
-        };
-        let level = self.level();
-        refuse(level.clause != Clause::Select, "generate_series in this clause")?;
-        refuse(level.series.is_some(), "more than one generate_series in a select list")?;
-        refuse(
-            arguments.iter().any(varies),
-            "generate_series in a select list with bounds that vary by row",
-        )?;
-        let (series, column) = self.series(arguments)?;
-        self.level().series = Some(series);
-        Ok(Typed::new(Expr::Column(column), self.columns.ty(column)))
+    pub(super) fn row_value(&mut self, _: Vec<(compact_str::CompactString, Typed)>) -> Result<Typed> {
+        Err(Error::unsupported("a row value"))
+    }
+    pub(super) fn row_fields(&mut self, fields: &'a [ast::Expr]) -> Result<Vec<Typed>> {
+        self.expressions(fields)
+    }
+    pub(super) fn operate(&mut self, symbol: &str, left: Typed, right: Typed) -> Result<Typed> {
+        self.scalar_function(symbol, vec![left, right])
     }
 }
 

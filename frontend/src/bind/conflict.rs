@@ -35,7 +35,7 @@ impl<'a> Binder<'a> {
         if let OnConflictAction::DoUpdate(DoUpdate { assignments, selection }) = action {
             let excluded = RangeColumns::Table(table, first + width);
             self.add_range(Range::new(Some("excluded"), excluded), None)?;
-            assigned = self.assignments(table, assignments)?;
+            assigned = self.assignments(table, first, assignments)?;
             condition = self.selection(selection.as_ref())?;
             self.level().ranges.truncate(1);
         }

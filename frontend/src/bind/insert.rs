@@ -1,18 +1,16 @@
 //! `INSERT`: whole rows made of the values that are given and the defaults of the rest.
 
-use std::sync::Arc;
-
 use crescando_storage::{ColumnId, Error, Expr, Result, SqlState, Value};
 use crescando_table::{Column, ColumnDefault, Table};
 use sqlparser::ast::{self, OnInsert, SetExpr, SqliteOnConflict, TableObject};
 
-use super::expression::is_default;
+use super::assignment::{self, Part};
 use super::query::{Block, Parts, rows_of};
 use super::scope::{Clause, Range, RangeColumns};
-use super::table::column_list;
+use super::table::{column_index, repeated_column};
 use super::target::Computed;
-use super::write::{column_name, generated_always};
-use super::{Binder, Described, Typed, fail, foreign_syntax, valid_name};
+use super::write::generated_always;
+use super::{Binder, Described, Typed, at, fail, foreign_syntax, valid_name};
 use crate::limits::MAX_INSERTED_VALUES;
 use crate::{Query, Relation, Scalar, Statement, Write, WriteKind};
 
@@ -30,7 +28,8 @@ enum Overriding {
 /// The columns that an `INSERT` has values for, in its order.
 struct Targets<'t> {
     table: &'t Table,
-    columns: Vec<ColumnId>,
+    /// A column can have several targets if each is a part of it.
+    columns: Vec<(ColumnId, Option<Part>)>,
     is_listed: bool,
     overriding: Overriding,
 }
@@ -49,11 +48,7 @@ impl Targets<'_> {
 
 /// About how many values an expression takes the room of.
 fn size(scalar: &Scalar) -> usize {
-    let heap_bytes = match scalar {
-        Expr::Literal(Value::Bytea(bytes)) => bytes.len(),
-        Expr::Literal(value) => value.as_str().map_or(0, str::len),
-        _ => 0,
-    };
+    let heap_bytes = if let Expr::Literal(value) = scalar { value.content_bytes() } else { 0 };
     1 + heap_bytes / size_of::<Scalar>() + scalar.children().map(size).sum::<usize>()
 }
 
@@ -114,8 +109,7 @@ impl<'a> Binder<'a> {
             Some(_) => return Err(foreign_syntax("INSERT")),
         };
         let table = self.table(name)?;
-        let columns =
-            column_list(table, names.iter().map(column_name).collect::<Result<Vec<_>>>()?)?;
+        let columns = self.inserted_columns(table, names)?;
         let targets = Targets { table, columns, is_listed: !names.is_empty(), overriding };
         let (relation, row) = self.inserted(&targets, source.as_deref())?;
         let name = table_alias
@@ -137,6 +131,32 @@ impl<'a> Binder<'a> {
         let (conflict, fields) = self.conflict(table, clause, returning.as_deref())?;
         write.conflict = Some(Box::new(conflict));
         Ok((Statement::Write(write), fields))
+    }
+
+    /// No names means all.
+    fn inserted_columns(
+        &mut self,
+        table: &Table,
+        names: &'a [ast::ObjectName],
+    ) -> Result<Vec<(ColumnId, Option<Part>)>> {
+        if names.is_empty() {
+            return Ok((0..table.columns.len()).map(|index| (index, None)).collect());
+        }
+        self.level().clause = Clause::Plain("INSERT");
+        // For each column, the number of its targets and whether one of them is all of it.
+        let mut seen = vec![(0, false); table.columns.len()];
+        let column = |name| {
+            let (name, subscripts) = assignment::target(name)?;
+            let index =
+                column_index(table, valid_name(name)?).map_err(|error| at(error, name.span))?;
+            let (earlier, is_whole) = seen[index];
+            if is_whole || earlier > 0 && subscripts.is_empty() {
+                return Err(at(repeated_column(&name.value), name.span));
+            }
+            seen[index] = (earlier + 1, subscripts.is_empty());
+            Ok((index, self.assigned_part(&table.columns[index], subscripts, earlier)?))
+        };
+        names.iter().map(column).collect()
     }
 
     /// The new rows, and their columns in the table's order.
@@ -168,18 +188,19 @@ impl<'a> Binder<'a> {
         rows: impl ExactSizeIterator<Item = &'a [ast::Expr]>,
     ) -> Result<(Relation, Vec<ColumnId>)> {
         let columns = &targets.table.columns;
-        let mut values = rows.len() * columns.len();
+        let parts = targets.columns.iter().filter_map(|(_, part)| part.as_ref());
+        let subscripts: usize = parts.flat_map(|part| &part.subscripts).map(size).sum();
+        let mut values = rows.len() * (columns.len() + subscripts);
         check_size(values)?;
         self.level().clause = Clause::Plain("VALUES");
+        self.level().sets.in_only_row = rows.len() == 1;
         // Each default is bound when it is first needed, and kept with its size.
         let mut defaults: Vec<Option<(Scalar, usize)>> = vec![None; columns.len()];
         let rows = rows.map(|exprs| {
             let mut given = vec![None; columns.len()];
-            for (expr, &index) in exprs.iter().zip(&targets.columns) {
-                if !is_default(expr) {
-                    let value = self.expression(expr)?;
-                    given[index] = self.given(value, &columns[index], targets.overriding)?;
-                }
+            for (expr, target) in exprs.iter().zip(&targets.columns) {
+                let value = self.unless_default(expr)?;
+                self.give(&mut given, value, target, targets)?;
             }
             let complete = |((given, column), known): ((_, &Column), &mut Option<_>)| {
                 if let Some(given) = given {
@@ -198,9 +219,9 @@ impl<'a> Binder<'a> {
             };
             given.into_iter().zip(columns).zip(&mut defaults).map(complete).collect()
         });
-        let rows = Arc::new(rows.collect::<Result<_>>()?);
+        let rows = rows.collect::<Result<_>>()?;
         let columns: Vec<_> = columns.iter().map(|column| self.columns.add(column.ty)).collect();
-        Ok((Relation::Values { columns: columns.clone(), rows }, columns))
+        Ok((self.inserted_rows(&columns, rows)?, columns))
     }
 
     fn inserted_query(
@@ -210,8 +231,8 @@ impl<'a> Binder<'a> {
     ) -> Result<(Relation, Vec<ColumnId>)> {
         let columns = &targets.table.columns;
         let mut given = vec![None; columns.len()];
-        for (target, &index) in block.targets.into_iter().zip(&targets.columns) {
-            given[index] = self.given(target.value, &columns[index], targets.overriding)?;
+        for (selected, target) in block.targets.into_iter().zip(&targets.columns) {
+            self.give(&mut given, Some(selected.value), target, targets)?;
         }
         let (mut computed, mut row) = (Computed::default(), Vec::with_capacity(columns.len()));
         for (given, column) in given.into_iter().zip(columns) {
@@ -219,6 +240,26 @@ impl<'a> Binder<'a> {
             row.push(computed.exact_column(scalar, column.ty, &mut self.columns));
         }
         Ok((computed.over(block.relation), row))
+    }
+
+    /// Puts a target's value into a row. `None` stands for `DEFAULT`, in both.
+    fn give(
+        &mut self,
+        row: &mut [Option<Scalar>],
+        value: Option<Typed>,
+        (index, part): &(ColumnId, Option<Part>),
+        targets: &Targets,
+    ) -> Result<()> {
+        let (column, place) = (&targets.table.columns[*index], &mut row[*index]);
+        *place = match (part, value) {
+            (Some(part), value) => {
+                let old = place.take().unwrap_or(Expr::Literal(Value::Null));
+                Some(self.assign_part(old, part, value, column)?)
+            }
+            (None, Some(value)) => self.given(value, column, targets.overriding)?,
+            (None, None) => None,
+        };
+        Ok(())
     }
 
     /// A value for a column, unless the column is to have its default all the same.

@@ -14,6 +14,7 @@
 //! Left out: lateral references, grouping sets, row values outside comparisons, and writes in `WITH`.
 
 mod aggregate;
+mod assignment;
 mod call;
 mod cluster;
 mod coerce;
@@ -27,6 +28,8 @@ mod expression;
 mod from;
 mod group;
 mod insert;
+mod join;
+mod lateral;
 mod lock;
 mod names;
 mod object;
@@ -36,9 +39,11 @@ mod query;
 mod scope;
 mod select;
 mod sequence;
+mod sets;
 mod stored;
 mod subquery;
 mod table;
+mod table_function;
 mod tail;
 mod target;
 mod types;
@@ -57,6 +62,7 @@ use crescando_table::{Catalog, Oid, Table};
 use sqlparser::ast;
 use sqlparser::tokenizer::Span;
 
+pub(crate) use self::coerce::common_type;
 pub use self::ddl::{Redefinition, RowWork, TableStatement};
 pub use self::object::ObjectChange;
 use self::scope::Level;

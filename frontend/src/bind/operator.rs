@@ -170,3 +170,7 @@ impl<'a> Binder<'a> {
         self.scalar_function(if negated { "!~" } else { "~" }, vec![text, regex])
     }
 }
+
+pub fn symbol(_: &BinaryOperator) -> &str {
+    "?"
+}

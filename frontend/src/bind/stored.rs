@@ -49,7 +49,7 @@ impl Record {
         };
         Source {
             text: text.to_owned(),
-            zone: zone.name().to_owned(),
+            zone: zone.to_stored(),
             names: self.names.into_iter().collect(),
             relations: self.relations.into_values().map(relation).collect(),
         }
@@ -93,7 +93,7 @@ impl<'a> Binder<'a> {
     ) -> Result<T> {
         self.count_implied(source.text.len() / TEXT_BYTES_PER_TERM)?;
         let (syntax, depth) = parse(&source.text).map_err(Error::without_position)?;
-        let zone = Zone::parse(&source.zone)?;
+        let zone = Zone::from_stored(&source.zone)?;
         let mut binder = Binder {
             naming: Naming::Recorded(source),
             columns: std::mem::take(&mut self.columns),

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use crescando_storage::{CastContext, ColumnId, Error, Result, SqlState};
 use crescando_table::{Column, ColumnDefault, Table};
 use sqlparser::ast::{
-    self, AssignmentTarget, FromTable, Ident, ObjectName, SelectItem, SetExpr, TableWithJoins,
+    self, AssignmentTarget, FromTable, SelectItem, SetExpr, TableWithJoins,
     UpdateTableFromKind,
 };
 
+use super::assignment;
 use super::coerce::{can_cast, type_name};
 use super::expression::{is_default, unparenthesized};
 use super::from::named;
-use super::names::parts;
 use super::query::{Block, Parts};
 use super::scope::{Clause, Level, Range, RangeColumns};
 use super::select::filtered;
@@ -25,19 +25,6 @@ use crate::{Constraints, Query, Relation, Scalar, Scan, Statement, Write, WriteK
 pub fn generated_always(message: String, Column { name, .. }: &Column) -> Error {
     let detail = format!("Column \"{name}\" is an identity column defined as GENERATED ALWAYS.");
     Error::new(SqlState::GENERATED_ALWAYS, message).with_detail(detail)
-}
-
-pub fn column_name(name: &ObjectName) -> Result<&Ident> {
-    match parts(name)?[..] {
-        [name] => Ok(name),
-        [first, ..] => {
-            let message =
-                format!("column \"{}\" of the target relation does not exist", first.value);
-            Err(at(Error::new(SqlState::UNDEFINED_COLUMN, message), first.span)
-                .with_hint("A target column cannot be qualified."))
-        }
-        [] => Err(foreign_syntax("a name")),
-    }
 }
 
 impl<'a> Binder<'a> {
@@ -59,14 +46,18 @@ impl<'a> Binder<'a> {
         })
     }
 
-    /// The value of each column that a `SET` names, by its index and in the table's order.
+    /// The value of each column that a `SET` names, by its index and in the table's order. The
+    /// statement's columns for the old row begin at `first`.
     pub(super) fn assignments(
         &mut self,
         table: &Table,
+        first: ColumnId,
         assignments: &'a [ast::Assignment],
     ) -> Result<Vec<(ColumnId, Scalar)>> {
         self.level().clause = Clause::Plain("UPDATE");
         let mut row = vec![None; table.columns.len()];
+        // How many parts of each column have been assigned.
+        let mut parts = vec![0; table.columns.len()];
         for ast::Assignment { target, value } in assignments {
             let (names, values) = match target {
                 AssignmentTarget::ColumnName(name) => {
@@ -79,10 +70,22 @@ impl<'a> Binder<'a> {
                 return fail(SqlState::SYNTAX_ERROR, message);
             }
             for (name, value) in names.iter().zip(values) {
-                let name = column_name(name)?;
+                let (name, subscripts) = assignment::target(name)?;
                 let index =
                     column_index(table, valid_name(name)?).map_err(|error| at(error, name.span))?;
-                if row[index].replace(self.updated(value, &table.columns[index])?).is_some() {
+                let (column, earlier) = (&table.columns[index], parts[index]);
+                let scalar = match self.assigned_part(column, subscripts, earlier)? {
+                    None => self.updated(value, column)?,
+                    Some(part) => {
+                        let innermost = self.levels.len() - 1;
+                        let old = row[index].take_if(|_| earlier > 0);
+                        let old =
+                            old.unwrap_or_else(|| self.reference(innermost, first + index).scalar);
+                        parts[index] += 1;
+                        self.assign_part(old, &part, value, column)?
+                    }
+                };
+                if row[index].replace(scalar).is_some() {
                     let message = format!("multiple assignments to same column \"{}\"", name.value);
                     return fail(SqlState::SYNTAX_ERROR, message);
                 }
@@ -91,7 +94,7 @@ impl<'a> Binder<'a> {
         Ok((0..).zip(row).filter_map(|(index, scalar)| Some((index, scalar?))).collect())
     }
 
-    fn unless_default(&mut self, expr: &'a ast::Expr) -> Result<Option<Typed>> {
+    pub(super) fn unless_default(&mut self, expr: &'a ast::Expr) -> Result<Option<Typed>> {
         (!is_default(expr)).then(|| self.expression(expr)).transpose()
     }
 
@@ -172,7 +175,7 @@ impl<'a> Binder<'a> {
         let (table, scan, relation) = self.matched_rows(table, from, selection.as_ref())?;
         let mut row: Vec<_> = (scan.first..).take(table.columns.len()).collect();
         let (mut computed, mut assigned) = (Computed::default(), Vec::new());
-        for (index, scalar) in self.assignments(table, assignments)? {
+        for (index, scalar) in self.assignments(table, scan.first, assignments)? {
             row[index] = computed.fresh_column(scalar, table.columns[index].ty, &mut self.columns);
             assigned.push(index);
         }

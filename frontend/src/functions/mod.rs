@@ -29,10 +29,12 @@ mod call;
 mod cluster;
 mod conditional;
 mod definition;
+pub(crate) mod json;
 mod math;
 mod overload;
 mod resolution;
 mod sequence;
+mod series;
 mod session;
 mod slot;
 #[cfg(test)]
@@ -66,12 +68,13 @@ static TABLES: &[&[&[Definition]]] = &[
     &[cluster::FUNCTIONS, conditional::FUNCTIONS, sequence::FUNCTIONS, session::FUNCTIONS],
     &[std::slice::from_ref(&session::SET_CONFIG)],
     array::TABLES,
+    json::TABLES,
     math::TABLES,
     text::TABLES,
     time::TABLES,
 ];
 
-static SET_TABLES: &[&[&[SetDefinition]]] = &[array::SET_TABLES];
+static SET_TABLES: &[&[&[SetDefinition]]] = &[&[series::SET_FUNCTIONS], array::SET_TABLES, json::SET_TABLES, text::SET_TABLES];
 
 /// What a statement's functions may read besides their arguments.
 #[derive(Clone, Debug)]
@@ -143,6 +146,10 @@ impl Function {
     pub(crate) const SET_ELEMENT: Self = Self::of(&array::SET_ELEMENT);
     /// `a[i:j] = x`: the array, the new elements and the two bounds, with `false` for one left out.
     pub(crate) const SET_SLICE: Self = Self::of(&array::SET_SLICE);
+    /// `document[a][b]`: a `jsonb`, and a `text` or an `integer` for each subscript.
+    pub const JSONB_SUBSCRIPT: Self = Self::of(&json::SUBSCRIPT);
+    /// `SET document[a][b] = value`: the document, the value as a `jsonb`, and the subscripts.
+    pub const JSONB_ASSIGN: Self = Self::of(&json::ASSIGN);
     pub const SET_CONFIG: Self = Self::of(&session::SET_CONFIG);
     /// `nextval`, `currval` and `setval` with all its arguments, of a sequence's oid as a `bigint`.
     pub(crate) const NEXT_VALUE: Self = Self::of(&sequence::NEXT_BY_OID);

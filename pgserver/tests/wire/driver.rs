@@ -40,6 +40,28 @@ async fn pipelined_statements_get_their_own_answers() {
 }
 
 #[tokio::test]
+async fn arrays_are_parameters_and_results() {
+    let server = Server::or_postgres();
+    let client = connect(&server).await;
+    client.batch_execute("CREATE TABLE t (id bigint PRIMARY KEY, tags varchar[])").await.unwrap();
+    let insert = "INSERT INTO t SELECT unnest($1::bigint[]), $2";
+    let tags = vec![Some("a b"), None];
+    assert_eq!(client.execute(insert, &[&vec![1_i64, 2, 3], &tags]).await.unwrap(), 3);
+
+    let update = "UPDATE t SET tags[$1] = $2 WHERE id = ANY($3)";
+    let changed = client.execute(update, &[&3, &"c", &vec![Some(2_i64), None, Some(9)]]).await;
+    assert_eq!(changed.unwrap(), 1);
+    assert_eq!(client.execute(update, &[&3, &"c", &Vec::<i64>::new()]).await.unwrap(), 0);
+
+    let select = "SELECT id, tags, current_user FROM t WHERE tags @> $1 AND id <> ALL($2)";
+    let row = client.query_one(select, &[&vec!["c"], &vec![1_i64]]).await.unwrap();
+    assert_eq!(
+        (row.get(0), row.get(1), row.get(2)),
+        (2_i64, vec![Some("a b"), None, Some("c")], "postgres")
+    );
+}
+
+#[tokio::test]
 async fn copies_in_and_out() {
     let server = Server::or_postgres();
     let client = connect(&server).await;

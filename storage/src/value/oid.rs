@@ -18,6 +18,24 @@ const ALIASES: [(&str, Type); 8] = [
     ("national character", Type::Char(None)),
 ];
 
+const INTERVAL_FIELDS: [&str; 7] = ["year", "month", "day", "hour", "minute", "second", "to"];
+
+/// PostgreSQL's types that no value has here, but that a client may ask about.
+#[rustfmt::skip]
+const OTHER_TYPES: &[(u32, &str)] = &[
+    (18, "\"char\""), (22, "int2vector"), (24, "regproc"), (27, "tid"), (28, "xid"), (29, "cid"),
+    (30, "oidvector"), (142, "xml"), (600, "point"), (601, "lseg"), (602, "path"), (603, "box"),
+    (604, "polygon"), (628, "line"), (650, "cidr"), (UNKNOWN_TYPE_OID, "unknown"), (718, "circle"),
+    (774, "macaddr8"), (790, "money"), (829, "macaddr"), (869, "inet"), (1033, "aclitem"),
+    (1560, "bit"), (1562, "bit varying"), (1562, "varbit"), (1790, "refcursor"),
+    (2202, "regprocedure"), (2203, "regoper"), (2204, "regoperator"), (2205, "regclass"),
+    (2275, "cstring"), (2277, "anyarray"), (2278, "void"), (2279, "trigger"), (2283, "anyelement"),
+    (3220, "pg_lsn"), (3614, "tsvector"), (3615, "tsquery"), (3734, "regconfig"),
+    (3904, "int4range"), (3906, "numrange"), (3908, "tsrange"), (3910, "tstzrange"),
+    (3912, "daterange"), (3926, "int8range"), (4072, "jsonpath"), (4089, "regnamespace"),
+    (4096, "regrole"), (5069, "xid8"),
+];
+
 /// A negative `integer` stands for the OID with the same bits.
 pub(super) fn parse(text: &str) -> Result<u32> {
     let trimmed = trim(text);
@@ -42,9 +60,16 @@ pub(super) fn parse_type(text: &str) -> Result<u32> {
     let (name, brackets) = lower.split_at(lower.find('[').unwrap_or(lower.len()));
     let (before, rest) = name.split_once('(').unwrap_or((name, ")"));
     let (modifier, after) = rest.split_once(')').unwrap_or(("", rest));
-    let words: Vec<_> = before.split_whitespace().chain(after.split_whitespace()).collect();
+    let mut words: Vec<_> = before.split_whitespace().chain(after.split_whitespace()).collect();
+    let is_array = words.pop_if(|word| *word == "array").is_some() || !brackets.is_empty();
+    if words.first() == Some(&"interval") {
+        words.retain(|word| !INTERVAL_FIELDS.contains(word));
+    }
     let name = words.join(" ");
     let name = name.strip_prefix("pg_catalog.").unwrap_or(&name);
+    // Only a name in the catalog can be quoted, and those have no capitals.
+    let quoted = name.strip_prefix('"').and_then(|name| name.strip_suffix('"'));
+    let quoted = quoted.filter(|name| text.contains(name));
 
     let mut types = Type::ALL.into_iter().flat_map(|ty| [ty, ty.array()]);
     let found = match ALIASES.iter().find(|(alias, _)| *alias == name) {
@@ -52,20 +77,29 @@ pub(super) fn parse_type(text: &str) -> Result<u32> {
             Some(Type::Float4)
         }
         Some((_, ty)) => Some(*ty),
-        None if name == "unknown" => return Ok(UNKNOWN_TYPE_OID),
-        None => types.find(|ty| ty.catalog_name() == name || ty.to_string() == name),
+        None => types.find(|ty| {
+            ty.catalog_name() == quoted.unwrap_or(name) || ty.to_string() == name
+        }),
     };
-    let ty = found.ok_or_else(|| {
-        Error::new(SqlState::UNDEFINED_OBJECT, format!("type \"{name}\" does not exist"))
-    })?;
-    Ok(if brackets.is_empty() { ty } else { ty.array() }.oid())
+    let is_closed = lower.matches('[').count() == lower.matches(']').count();
+    match (found, OTHER_TYPES.iter().find(|(_, other)| *other == name)) {
+        _ if name.is_empty() || !is_closed => {
+            Err(Error::new(SqlState::SYNTAX_ERROR, format!("invalid type name \"{text}\"")))
+        }
+        (Some(ty), _) => Ok(if is_array { ty.array() } else { ty }.oid()),
+        (None, Some(_)) if is_array => Err(Error::unsupported(format_args!("type {name}[]"))),
+        (None, Some((oid, _))) => Ok(*oid),
+        (None, None) => {
+            Err(Error::new(SqlState::UNDEFINED_OBJECT, format!("type \"{name}\" does not exist")))
+        }
+    }
 }
 
 pub(super) fn type_name(oid: u32) -> String {
-    match (oid, Type::from_oid(oid)) {
-        (_, Some(ty)) => ty.to_string(),
-        (0, _) => "-".into(),
-        (UNKNOWN_TYPE_OID, _) => "unknown".into(),
+    match (Type::from_oid(oid), OTHER_TYPES.iter().find(|(other, _)| *other == oid)) {
+        (Some(ty), _) => ty.to_string(),
+        (None, Some((_, name))) => (*name).into(),
+        _ if oid == 0 => "-".into(),
         _ => oid.to_string(),
     }
 }

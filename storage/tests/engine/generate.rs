@@ -30,6 +30,11 @@ const COLUMNS: &[(Type, &[&str])] = &[
     (Type::TimestampTz(None), &["2026-01-01 10:00+02", "2026-01-01 08:00Z", "-infinity"]),
     (Type::Interval(None), &["1 day", "24 hours", "1 mon", "30 days", "-{} seconds", "0"]),
     (Type::Uuid, &["00000000-0000-0000-0000-000000000{}", "ffffffff-ffff-ffff-ffff-ffffffffffff"]),
+    (Type::TimeTz(None), &["10:00+02", "08:00Z", "24:00-15", "00:00:00.{}+15"]),
+    (Type::Oid, &["0", "4294967295", "{}"]),
+    (Type::Jsonb, &["null", "[]", "1", "1.0", "[1{}]", "\"{}\"", "{\"a\": 1.00}", "{\"a\": 1}"]),
+    (Type::Numeric(None).array(), &["{ }", "{1}", "{1.0}", "[0:0]={1}", "{1,NULL}", "{1,{}}"]),
+    (Type::Text.array(), &["{a}", "{a,b}", "{ab}", "{\"\"}", "{NULL}", "{a,{}}"]),
 ];
 
 pub fn schema() -> Schema {

@@ -1,7 +1,7 @@
 //! What must hold for all values, tried on seeded random ones.
 
 use crescando_storage::calendar::{self, Date, MICROS_PER_DAY};
-use crescando_storage::{Interval, Numeric, Rounding, Type, Value, like};
+use crescando_storage::{Interval, Numeric, Rounding, Type, Value, Zone, like};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -26,6 +26,30 @@ fn finite_numeric(rng: &mut StdRng) -> Numeric {
 fn numeric(rng: &mut StdRng) -> Numeric {
     let special = [Numeric::NAN, Numeric::INFINITY, Numeric::NEGATIVE_INFINITY, i128::MIN.into()];
     if rng.random_bool(0.1) { special.choose(rng).unwrap().clone() } else { finite_numeric(rng) }
+}
+
+fn json(rng: &mut StdRng, depth: usize) -> String {
+    let text = |rng: &mut StdRng| format!("{:?}", string(rng, "ab \"\\é\n", 3));
+    let (kind, count) = (rng.random_range(0..if depth == 0 { 3 } else { 5 }), rng.random_range(0..4));
+    let mut members = |member: &dyn Fn(&mut StdRng) -> String| {
+        (0..count).map(|_| member(rng)).collect::<Vec<_>>().join(", ")
+    };
+    match kind {
+        3 => format!("[{}]", members(&|rng| json(rng, depth - 1))),
+        4 => format!("{{{}}}", members(&|rng| format!("{}: {}", text(rng), json(rng, depth - 1)))),
+        2 => text(rng),
+        1 => finite_numeric(rng).to_string(),
+        _ => ["null", "true", "false"].choose(rng).unwrap().to_string(),
+    }
+}
+
+fn nullable(rng: &mut StdRng, ty: Type) -> Value {
+    if rng.random_bool(0.2) { Value::Null } else { value(rng, ty) }
+}
+
+/// A record is left out, because no input says what its fields are.
+fn readable_types() -> impl Iterator<Item = Type> {
+    Type::ALL.into_iter().filter(|&ty| ty != Type::Record).flat_map(|ty| [ty, ty.array()])
 }
 
 fn value(rng: &mut StdRng, ty: Type) -> Value {
@@ -54,15 +78,33 @@ fn value(rng: &mut StdRng, ty: Type) -> Value {
         Type::Timestamp(_) => Value::Timestamp(days * MICROS_PER_DAY + time),
         Type::TimestampTz(_) => Value::TimestampTz(days * MICROS_PER_DAY + time),
         Type::Uuid => Value::Uuid(rng.random()),
+        Type::Name => Value::Text(string(rng, "a é", 30).into()),
+        Type::Oid => Value::Oid(rng.random()),
+        Type::RegType => Value::RegType(Type::ALL.choose(rng).unwrap().oid()),
+        Type::TimeTz(_) => {
+            let offset = format!("{:+03}:{:02}", rng.random_range(-15..=15), rng.random_range(0..60));
+            Value::parse(&format!("{}{offset}", Value::Time(time)), ty, &Zone::UTC).unwrap()
+        }
+        Type::Json | Type::Jsonb => Value::parse(&json(rng, 3), ty, &Zone::UTC).unwrap(),
+        Type::Array(_) => {
+            let element = ty.element().unwrap();
+            let values = (0..rng.random_range(0..4)).map(|_| nullable(rng, element)).collect();
+            Value::array_from(element, *[1, 1, 0, -7].choose(rng).unwrap(), values).unwrap()
+        }
+        Type::Record => {
+            let fields = [("a".into(), Type::Int2), ("b".into(), Type::Text)];
+            let values = fields.iter().map(|(_, ty)| nullable(rng, *ty)).collect();
+            Value::record(fields.into(), values).unwrap()
+        }
     }
 }
 
 #[test]
 fn every_form_reads_back_as_the_same_value() {
     let (mut rng, zone) = (StdRng::seed_from_u64(1), new_york());
-    for ty in Type::ALL {
-        for _ in 0..ROUNDS {
-            let value = value(&mut rng, ty);
+    for ty in readable_types() {
+ for _ in 0..ROUNDS {
+ let value = value(&mut rng, ty);
             assert_eq!(Value::parse(&value.to_text(&zone), ty, &zone).as_ref(), Ok(&value));
             let mut binary = Vec::new();
             value.write_binary(&mut binary);
@@ -76,16 +118,15 @@ fn every_form_reads_back_as_the_same_value() {
 #[test]
 fn damaged_input_is_read_alike_with_and_without_the_fast_path() {
     let (mut rng, zone) = (StdRng::seed_from_u64(2), new_york());
-    for ty in Type::ALL
-        .into_iter()
-        .filter(|ty| !ty.is_string() && !matches!(ty, Type::Bytea | Type::Uuid))
+    let keeps_spaces = |ty: &Type| ty.is_string() || matches!(ty, Type::Bytea | Type::Uuid | Type::Json | Type::RegType);
+    for ty in readable_types().filter(|ty| !keeps_spaces(ty))
     {
         for _ in 0..ROUNDS {
             let mut text =
                 if rng.random() { sample(ty) } else { value(&mut rng, ty) }.to_text(&zone);
-            let start = rng.random_range(0..text.len());
-            let end = rng.random_range(start..=text.len().min(start + 2));
-            text.replace_range(start..end, &string(&mut rng, "00123456999 :.-+TZé", 2));
+            let start = text.floor_char_boundary(rng.random_range(0..text.len()));
+            let end = text.floor_char_boundary(rng.random_range(start..=start + 2));
+            text.replace_range(start..end, &string(&mut rng, "00123456999 :.-+TZé{}[],\"\\", 2));
             let read = |text: &str| Value::parse(text, ty, &zone).map_err(|error| error.state);
             assert_eq!(read(&text), read(&format!(" {text}")), "{text:?} as {ty}");
         }

@@ -11,7 +11,7 @@ use super::Oid;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Source {
     pub text: String,
-    /// The name of the time zone in which its literals were read.
+    /// The time zone, the styles and the instant with which its literals were read.
     pub zone: String,
     /// Each name of a relation, in its dotted parts as written, and what it meant. Sorted.
     pub names: Vec<(Vec<String>, Oid)>,

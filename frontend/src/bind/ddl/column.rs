@@ -39,10 +39,14 @@ pub fn check_name(name: &str) -> Result<()> {
     Ok(())
 }
 
-pub fn check_type(ty: Type) -> Result<Type> {
+pub fn check_type(Column { name, ty, .. }: &Column) -> Result<()> {
     match ty {
         Type::Char(None) => Err(Error::unsupported("a bpchar column without a length")),
-        _ => Ok(ty),
+        _ if ty.element().unwrap_or(*ty) == Type::Record => fail(
+            SqlState::INVALID_TABLE_DEFINITION,
+            format!("column \"{name}\" has pseudo-type {ty}"),
+        ),
+        _ => Ok(()),
     }
 }
 
@@ -71,7 +75,7 @@ pub fn push(table: &mut Table, column: Column) -> Result<()> {
     if table.columns.iter().any(|other| other.name == column.name) {
         return Err(repeated_column(&column.name));
     }
-    check_type(column.ty)?;
+    check_type(&column)?;
     check_name(&column.name)?;
     table.push_column(column);
     Ok(())

@@ -12,7 +12,7 @@ use crescando_table::{
 };
 use foldhash::HashSet;
 
-use super::{Redefinition, RowWork, placement};
+use super::{Redefinition, RowWork, method, placement};
 use crate::bind::{Binder, fail};
 use crate::functions::Context;
 use crate::{Bindings, Columns, NewRelation, Scalar, fold};
@@ -176,6 +176,7 @@ impl<'a, 'n> Draft<'a, 'n> {
         }
         self.table.placement =
             self.placement.take().unwrap_or_else(|| placement::default(&self.table));
+        method::check_keys(&self.table)?;
         let (contents, rows) = match self.old {
             None => (Contents::Empty, None),
             Some(old) => {

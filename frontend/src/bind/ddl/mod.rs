@@ -13,6 +13,7 @@ mod constraint;
 mod draft;
 mod generated;
 mod like;
+mod method;
 mod placement;
 mod relation;
 mod retype;
@@ -151,10 +152,11 @@ impl TableStatement {
                 }
                 return draft.finish(context);
             }
-            TableChange::CreateIndex { table, key, if_not_exists, .. } => {
+            TableChange::CreateIndex { table, key, method, classes, if_not_exists, .. } => {
                 let object = binder.relation(table)?;
                 let refusal = || format!("cannot create index on relation \"{}\"", object.name);
                 let table = relation::as_table(object, refusal)?;
+                method::check_columns(table, *method, &key.columns, classes)?;
                 let mut draft = Draft::of_existing(binder, object.parent, table, oids, notices);
                 if !draft.create_index(key, *if_not_exists)? {
                     return Ok(Redefinition::default());
@@ -202,6 +204,7 @@ impl<'a> Binder<'a> {
             column::push(&mut shape, Column::new(name, field.ty))?;
         }
         shape.placement = placement::choose(&shape, &table.partitioning)?;
+        method::check_keys(&shape)?;
         Ok(Statement::CreateTableAs {
             name: self.new_relation(&table.name, table.temporary)?,
             if_not_exists: table.if_not_exists,

@@ -21,8 +21,9 @@ impl<'a> Draft<'a, '_> {
         data_type: &DataType,
         using: Option<&'a Expr>,
     ) -> Result<()> {
-        let ty = column::check_type(types::resolve(data_type)?)?;
+        let ty = types::resolve(data_type)?;
         let column = Column { ty, ..self.table.columns[at].clone() };
+        column::check_type(&column)?;
         let Column { name, number, .. } = &column;
         if !self.changed_columns.insert(*number) {
             let message = format!("cannot alter type of column \"{name}\" twice");

@@ -3,7 +3,7 @@
 //! The functions find a NULL when asked for one. For the operators, a NULL equals nothing.
 
 use crescando_storage::Type::{Bool, Int4};
-use crescando_storage::{Array, Error, Result, SqlState, Value};
+use crescando_storage::{Array, CompareOp, Error, Result, SqlState, Type, Value};
 
 use super::build::check_copies;
 use super::result;
@@ -43,7 +43,14 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     polymorphic("width_bucket", &[AnyCompatible, AnyCompatibleArray], Is(Int4), bucket),
 ];
 
-fn require(array: &Array, what: &str) -> Result<()> {
+/// Fails unless the elements can be compared with `others`. Records can differ in their fields, and
+/// then the first of `others` stands for all.
+fn require(array: &Array, others: &[Value], what: &str) -> Result<()> {
+    if array.element == Type::Record
+        && let Some(other) = others.iter().find(|other| !other.is_null())
+    {
+        return array.values.iter().try_for_each(|own| CompareOp::Eq.apply(own, other).map(drop));
+    }
     if array.element.is_comparable() {
         return Ok(());
     }
@@ -55,7 +62,7 @@ const EQUALITY: &str = "an equality operator";
 
 /// For each of `wanted`, whether it is among `present`.
 fn membership<'a>(present: &'a Array, wanted: &'a Array) -> Result<impl Iterator<Item = bool>> {
-    require(present, EQUALITY)?;
+    require(present, &wanted.values, EQUALITY)?;
     let sorted = (present.values.len().min(wanted.values.len()) > SHORT).then(|| {
         let mut sorted: Vec<_> = present.values.iter().collect();
         sorted.sort_unstable_by(|a, b| a.compare(b));
@@ -79,7 +86,7 @@ fn overlap(call: Call) -> Result<Value> {
 /// The subscripts at which the array has this value.
 fn occurrences<'a>(array: &'a Array, value: &'a Value) -> Result<impl Iterator<Item = i32>> {
     if array.values.iter().any(|element| element.is_null() || !value.is_null()) {
-        require(array, EQUALITY)?;
+        require(array, std::slice::from_ref(value), EQUALITY)?;
     }
     let subscripted = array.values.iter().zip(array.lower..=i32::MAX);
     Ok(subscripted.filter(|(element, _)| element.compare(value).is_eq()).map(|(_, at)| at))
@@ -110,7 +117,7 @@ fn positions(call: Call) -> Result<Value> {
 fn replace(call: Call) -> Result<Value> {
     let Some(array) = call.values[0].as_array() else { return Ok(Value::Null) };
     if !array.values.is_empty() {
-        require(array, EQUALITY)?;
+        require(array, &call.values[1..2], EQUALITY)?;
     }
     let (old, new) = (&call.values[1], call.values.get(2));
     if let Some(new) = new {
@@ -126,6 +133,6 @@ fn bucket(call: Call) -> Result<Value> {
         let message = "thresholds array must not contain NULLs";
         return Err(Error::new(SqlState::NULL_VALUE_NOT_ALLOWED, message));
     }
-    require(thresholds, "a comparison function")?;
+    require(thresholds, &call.values[..1], "a comparison function")?;
     count(thresholds.values.partition_point(|bound| bound.compare(&call.values[0]).is_le()))
 }

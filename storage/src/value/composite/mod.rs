@@ -142,6 +142,47 @@ impl Record {
     }
 }
 
+impl Value {
+    /// Fails if comparing two records, or arrays of them, meets fields that cannot be compared.
+    /// All records have one type, so only their values can tell. As in PostgreSQL, the fields after
+    /// the first that differs are not looked at.
+    pub(crate) fn check_fields(&self, other: &Value, needs_order: bool) -> Result<()> {
+        let mismatch = |message| Err(Error::new(SqlState::DATATYPE_MISMATCH, message));
+        let (left, right, records) = match (self, other) {
+            (Value::Record(a), Value::Record(b)) => (&a.values, &b.values, Some((a, b))),
+            (Value::Array(a), Value::Array(b)) if a.element == Type::Record => {
+                (&a.values, &b.values, None)
+            }
+            _ => return Ok(()),
+        };
+        for (index, (left, right)) in left.iter().zip(right).enumerate() {
+            if let Some((a, b)) = records {
+                let (ty, other) = (a.fields[index].1.unmodified(), b.fields[index].1.unmodified());
+                if ty != other {
+                    return mismatch(format!(
+                        "cannot compare dissimilar column types {ty} and {other} at record column {}",
+                        index + 1
+                    ));
+                }
+                if !ty.is_comparable() {
+                    let what =
+                        if needs_order { "a comparison function" } else { "an equality operator" };
+                    let message = format!("could not identify {what} for type {ty}");
+                    return Err(Error::new(SqlState::UNDEFINED_FUNCTION, message));
+                }
+            }
+            left.check_fields(right, needs_order)?;
+            if left.compare(right).is_ne() {
+                return Ok(());
+            }
+        }
+        if records.is_some() && left.len() != right.len() {
+            return mismatch("cannot compare record types with different numbers of columns".into());
+        }
+        Ok(())
+    }
+}
+
 /// Inside an array or a record, NULL equals NULL and follows all else.
 fn compare_lists(left: &[Value], right: &[Value]) -> Ordering {
     let mut orders = left.iter().zip(right).map(|(left, right)| left.compare(right));

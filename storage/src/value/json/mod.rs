@@ -18,6 +18,7 @@
 //! There are no offsets, since they would upset the order. So finding a member takes time in
 //! proportion to the bytes before it.
 
+mod containment;
 mod node;
 mod print;
 mod reader;
@@ -42,6 +43,9 @@ pub const MAX_DEPTH: usize = 1000;
 
 /// The most bytes in a `jsonb`, with each number counted as long as it is printed.
 pub const MAX_JSONB_BYTES: usize = (1 << 28) - 1;
+
+/// The most values in a `jsonb`. A small one is stored in a byte, but takes far more in a [`Tree`].
+pub const MAX_JSONB_VALUES: usize = 1 << 25;
 
 /// The first byte of a value in a key.
 mod tag {

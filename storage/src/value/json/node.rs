@@ -1,4 +1,4 @@
-//! Reading a `jsonb` in place: its members, its elements, and whether it contains another.
+//! Reading a `jsonb` in place: its members and its elements.
 //!
 //! Nothing here builds a tree, and only a number that is asked for is decoded.
 
@@ -131,31 +131,6 @@ impl<'a> Node<'a> {
     pub fn is_string(self, text: &str) -> bool {
         matches!(self.key, [tag::STRING, rest @ ..]
             if rest.starts_with(text.as_bytes()) && rest.get(text.len()) == Some(&0))
-    }
-
-    /// The operator `@>`. Arrays take time in proportion to the product of their lengths.
-    pub fn contains(self, part: Node) -> bool {
-        match self.elements() {
-            // Only at the top does an array contain a bare scalar.
-            Some(mut elements) if part.kind().is_scalar() => {
-                elements.any(|element| element.covers(part))
-            }
-            _ => self.covers(part),
-        }
-    }
-
-    fn covers(self, part: Node) -> bool {
-        match (self.kind(), part.kind()) {
-            (Kind::Object, Kind::Object) => {
-                let (mut members, mut wanted) = (Members(self.enter()), Members(part.enter()));
-                std::iter::from_fn(|| wanted.next_bytes()).all(|(name, wanted)| {
-                    members.seek(name).is_some_and(|value| value.covers(wanted))
-                })
-            }
-            (Kind::Array, Kind::Array) => Elements(part.enter())
-                .all(|wanted| Elements(self.enter()).any(|element| element.covers(wanted))),
-            (_, kind) => kind.is_scalar() && self.key.starts_with(part.scalar()),
-        }
     }
 
     /// A document of this value alone.
@@ -326,14 +301,14 @@ pub struct Members<'a>(Cursor<'a>);
 
 impl<'a> Members<'a> {
     #[inline]
-    fn next_bytes(&mut self) -> Option<(&'a [u8], Node<'a>)> {
+    pub(super) fn next_bytes(&mut self) -> Option<(&'a [u8], Node<'a>)> {
         let at = self.0.advance()?;
         Some((at.take_string(), *at))
     }
 
     /// Moves on to the member of this name, or past where it would be.
     #[inline]
-    fn seek(&mut self, wanted: &[u8]) -> Option<Node<'a>> {
+    pub(super) fn seek(&mut self, wanted: &[u8]) -> Option<Node<'a>> {
         loop {
             let (name, value) = self.next_bytes()?;
             match compare_names(name, wanted) {

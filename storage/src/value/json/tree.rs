@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 use super::node::{Step, compare_names};
 use super::{
-    Jsonb, Kind, MAX_DEPTH, MAX_JSONB_BYTES, Node, Reader, Token, tag, too_deep, unescape,
+    Jsonb, Kind, MAX_DEPTH, MAX_JSONB_BYTES, MAX_JSONB_VALUES, Node, Reader, Token, tag, too_deep,
+    unescape,
 };
 use crate::{Error, Numeric, Result, SqlState};
 
@@ -27,7 +28,7 @@ impl<'a> Tree<'a> {
         let mut reader = Reader::new(text);
         // The arrays and objects that are not yet closed.
         let mut open = Vec::new();
-        let mut digits = 0;
+        let (mut digits, mut values) = (0, 0);
         loop {
             let value = match reader.token()? {
                 Token::Open(Kind::Array) => {
@@ -50,12 +51,13 @@ impl<'a> Tree<'a> {
                     // A few bytes of exponent stand for any number of digits.
                     let number: Numeric = number.parse()?;
                     digits += number.exponent().unwrap_or(0).max(0) as usize;
-                    check_size(digits)?;
                     Tree::Number(number)
                 }
                 Token::Scalar(Kind::Bool, word) => Tree::Bool(word == "true"),
                 Token::Scalar(..) => Tree::Null,
             };
+            values += 1;
+            check_size(digits, values)?;
             match open.last_mut() {
                 Some(Tree::Array(elements)) => elements.push(value),
                 Some(Tree::Object(members)) => members.last_mut().expect("a name").1 = value,
@@ -77,6 +79,8 @@ struct Encoder {
     scales: Vec<u8>,
     /// How many digits the numbers are printed with.
     digits: usize,
+    /// How many elements and members there are.
+    items: usize,
     depth: usize,
     too_deep: bool,
 }
@@ -121,7 +125,7 @@ impl Encoder {
         if self.too_deep {
             return Err(too_deep());
         }
-        check_size(self.key.len() + self.digits)
+        check_size(self.key.len() + self.digits, self.items + 1)
     }
 
     fn step(&mut self, step: Step) {
@@ -154,6 +158,7 @@ impl Encoder {
     }
 
     fn open(&mut self, kind: Kind, count: usize) {
+        self.items += count;
         self.depth += 1;
         self.too_deep |= self.depth > MAX_DEPTH;
         let first = if kind == Kind::Array { tag::ARRAY } else { tag::OBJECT };
@@ -172,12 +177,14 @@ fn in_order<'t, 'a>(members: &'t [(Cow<'a, str>, Tree<'a>)]) -> Vec<&'t (Cow<'a,
     sorted
 }
 
-fn check_size(bytes: usize) -> Result<()> {
-    if bytes <= MAX_JSONB_BYTES {
-        return Ok(());
-    }
+fn check_size(bytes: usize, values: usize) -> Result<()> {
+    let (most, unit) = match (bytes > MAX_JSONB_BYTES, values > MAX_JSONB_VALUES) {
+        (true, _) => (MAX_JSONB_BYTES, "bytes"),
+        (_, true) => (MAX_JSONB_VALUES, "values"),
+        _ => return Ok(()),
+    };
     Err(Error::new(
         SqlState::PROGRAM_LIMIT_EXCEEDED,
-        format!("total size of jsonb value exceeds the maximum of {MAX_JSONB_BYTES} bytes"),
+        format!("total size of jsonb value exceeds the maximum of {most} {unit}"),
     ))
 }
