@@ -9,7 +9,7 @@ use crescando_storage::{
 };
 
 use crate::functions::Context;
-use crate::{Extension, Scalar, Scan};
+use crate::{Extension, Scalar, Scan, contains};
 
 /// What is known for one execution of a statement, or one run of a subquery.
 #[derive(Clone, Copy)]
@@ -76,6 +76,7 @@ fn simplify(scalar: &mut Scalar, bindings: &Bindings) -> Result<()> {
                 _ if scalar.children().all(|child| matches!(child, Expr::Literal(_))) => {
                     Some(Expr::Literal(scalar.evaluate(bindings)?))
                 }
+                Expr::Extension(Extension::Any(test), arguments) => spell_out(test, arguments),
                 Expr::Compare(CompareOp::Distinct | CompareOp::NotDistinct, ..) => None,
                 Expr::Compare(..) | Expr::Binary(..) | Expr::Like { .. } => scalar
                     .children()
@@ -89,6 +90,41 @@ fn simplify(scalar: &mut Scalar, bindings: &Bindings) -> Result<()> {
         *scalar = simpler;
     }
     Ok(())
+}
+
+/// Whether an [`Extension::Any`] of a constant array becomes a list that storage can evaluate.
+pub(crate) fn can_spell_out(test: &Scalar, operand: &Scalar) -> bool {
+    match test {
+        Expr::Compare(CompareOp::Eq, ..) => true,
+        // Any other test repeats the operand for each element.
+        _ => {
+            matches!(operand, Expr::Column(_))
+                && !contains(test, &|part| matches!(part, Expr::Extension(..)))
+        }
+    }
+}
+
+fn spell_out(test: &Scalar, arguments: &[Scalar]) -> Option<Scalar> {
+    fn fill(test: &mut Scalar, values: [&Scalar; 2]) {
+        match test {
+            Expr::Column(column) => *test = values[*column].clone(),
+            _ => test.children_mut().for_each(|child| fill(child, values)),
+        }
+    }
+    let [operand, Expr::Literal(array)] = arguments else { return None };
+    can_spell_out(test, operand).then_some(())?;
+    let Some(array) = array.as_array() else { return Some(NULL) };
+    let elements = array.values.iter().cloned().map(Expr::Literal);
+    let filled = |element| {
+        let mut test = test.clone();
+        fill(&mut test, [operand, &element]);
+        test
+    };
+    Some(match test {
+        _ if array.values.is_empty() => Expr::Literal(Value::Bool(false)),
+        Expr::Compare(CompareOp::Eq, ..) => Expr::In(Box::new(operand.clone()), elements.collect()),
+        _ => Expr::Or(elements.map(filled).collect()),
+    })
 }
 
 /// Turns a comparison of a date with a constant timestamp, as in `day > current_date - interval

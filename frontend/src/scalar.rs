@@ -34,6 +34,9 @@ pub enum Extension {
     /// `CASE x WHEN`, for an `x` that must be evaluated only once. The arguments are `x`, pairs of
     /// a value and its result, and the `ELSE`.
     Switch,
+    /// `x op ANY (array)`, with those two as its arguments. The test reads `x` as column 0 and an
+    /// element as column 1, and has no parameter or subquery.
+    Any(Arc<Scalar>),
     /// `$1` has index 0.
     Parameter {
         index: usize,
@@ -118,6 +121,9 @@ impl Extension {
                 }
                 otherwise.evaluate(env)
             }
+            (Self::Any(test), [operand, array]) => {
+                any_passes(test, &operand.evaluate(env)?, &array.evaluate(env)?, context)
+            }
             _ => Err(Error::internal(format!("{self} cannot be evaluated here"))),
         }
     }
@@ -125,6 +131,20 @@ impl Extension {
     pub fn is_volatile(&self) -> bool {
         matches!(self, Self::Call { function, .. } if function.volatility() == Volatility::Volatile)
     }
+}
+
+fn any_passes(test: &Scalar, operand: &Value, array: &Value, context: &Context) -> Result<Value> {
+    let Some(array) = array.as_array() else { return Ok(Value::Null) };
+    let mut result = Value::Bool(false);
+    for element in &array.values {
+        let column = |column: ColumnId| [operand, element][column].clone();
+        match test.evaluate(&Row { column, context })? {
+            Value::Bool(false) => {}
+            Value::Null => result = Value::Null,
+            passed => return Ok(passed),
+        }
+    }
+    Ok(result)
 }
 
 /// The name under which `EXPLAIN` shows it, before any arguments.
@@ -135,6 +155,7 @@ impl fmt::Display for Extension {
             Self::SessionCast { to, .. } => write!(f, "{to}"),
             Self::SessionBinary { op, .. } => write!(f, "{}", format!("{op:?}").to_lowercase()),
             Self::Switch => f.write_str("CASE"),
+            Self::Any(_) => f.write_str("ANY"),
             Self::Parameter { index, .. } => write!(f, "${}", index + 1),
             Self::Outer { column, .. } => write!(f, "outer#{column}"),
             Self::Subquery(_) => f.write_str("SubPlan"),
@@ -203,6 +224,7 @@ pub fn type_of(scalar: &Scalar, columns: &Columns) -> Option<Type> {
             | Extension::SessionBinary { result: ty, .. }
             | Extension::Parameter { ty, .. }
             | Extension::Outer { ty, .. } => *ty,
+            Extension::Any(_) => Type::Bool,
             Extension::Switch => {
                 arguments.iter().skip(2).step_by(2).chain(arguments.last()).find_map(of)?
             }

@@ -7,6 +7,7 @@ use crescando_storage::{CastContext, Error, Expr, Result, SqlState, Type, Value}
 use crescando_table::Column;
 use sqlparser::ast::{self, AccessExpr, Ident, ObjectName, Subscript};
 
+use super::array::no_subscripts;
 use super::coerce::{can_cast, type_name};
 use super::names::parts;
 use super::{Binder, Typed, at, fail, foreign_syntax};
@@ -81,41 +82,16 @@ impl<'a> Binder<'a> {
             (Some(_), [_]) => return Err(foreign_syntax("a subscript")),
             (Some(_), _) => return Err(Error::unsupported("an array of more than one dimension")),
             (None, _) if column.ty == Type::Jsonb => {
-                let steps = accesses.iter().map(|access| self.assigned_step(access));
+                let steps = accesses.iter().map(|access| self.jsonb_step(access));
                 (Function::JSONB_ASSIGN, Type::Jsonb, steps.collect::<Result<_>>()?)
             }
-            (None, _) => {
-                let ty = column.ty.unmodified();
-                let message =
-                    format!("cannot subscript type {ty} because it does not support subscripting");
-                return fail(SqlState::DATATYPE_MISMATCH, message);
-            }
+            (None, _) => return Err(no_subscripts(Some(column.ty))),
         };
         Ok(Some(Part { function, takes, subscripts }))
     }
 
     fn assigned_bound(&mut self, bound: Option<&'a ast::Expr>) -> Result<Scalar> {
-        let Some(bound) = bound else { return Ok(Expr::Literal(Value::Bool(false))) };
-        let bound = self.expression(bound)?;
-        if !can_cast(bound.ty, Type::Int4, CastContext::Assignment) {
-            let message = "array subscript must have type integer";
-            return Err(at(Error::new(SqlState::DATATYPE_MISMATCH, message), bound.span));
-        }
-        self.convert(bound, Type::Int4, false)
-    }
-
-    fn assigned_step(&mut self, access: &'a AccessExpr) -> Result<Scalar> {
-        let AccessExpr::Subscript(Subscript::Index { index }) = access else {
-            return fail(SqlState::DATATYPE_MISMATCH, "jsonb subscript does not support slices");
-        };
-        let step = self.expression(index)?;
-        let fits = |to: &Type| can_cast(step.ty, *to, CastContext::Implicit);
-        let Some(ty) = [Type::Text, Type::Int4].into_iter().find(fits) else {
-            let message = format!("subscript type {} is not supported", type_name(step.ty));
-            return Err(at(Error::new(SqlState::DATATYPE_MISMATCH, message), step.span)
-                .with_hint("jsonb subscript must be coercible to either integer or text."));
-        };
-        self.implicit(step, ty)
+        bound.map_or(Ok(Expr::Literal(Value::Bool(false))), |bound| self.array_bound(bound))
     }
 
     /// `old` with its part replaced. `None` stands for `DEFAULT`.

@@ -1,18 +1,18 @@
 //! Calls: telling scalar functions, aggregates, window calls and casts apart.
 
-use crescando_storage::{CastContext, Error, Expr, Result, SqlState, Type, Value};
+use crescando_storage::{CastContext, Error, Expr, Result, SqlState, Type, UNKNOWN_TYPE_OID, Value};
 use sqlparser::ast::{
-    self, AccessExpr, DuplicateTreatment, FunctionArg, FunctionArgExpr, FunctionArgumentClause,
+    self, DuplicateTreatment, FunctionArg, FunctionArgExpr, FunctionArgumentClause,
     FunctionArgumentList, FunctionArguments, Ident, OrderByExpr, WindowType,
 };
 
 use super::aggregate::is_aggregate;
-use super::coerce::{can_cast, type_name};
+use super::coerce::can_cast;
 use super::names::parts;
 use super::window::is_window_function;
 use super::{Binder, Typed, at, fail, foreign_syntax, refuse, types};
-use crate::functions::{self, Function, Mismatch, Reconfiguration};
-use crate::{Extension, Scalar};
+use crate::functions::{self, Argument, Function, Mismatch, Reconfiguration, Resolved};
+use crate::Scalar;
 
 /// A call, with only what PostgreSQL's grammar allows in one.
 pub struct Call<'a> {
@@ -100,6 +100,9 @@ impl<'a> Call<'a> {
 
 impl<'a> Binder<'a> {
     pub(super) fn call(&mut self, function: &'a ast::Function) -> Result<Typed> {
+        if let FunctionArguments::Subquery(query) = &function.args {
+            return self.array_subquery(query);
+        }
         let Ident { value, span, .. } = function_name(&function.name)?;
         let change = match parts(&function.name)?[..] {
             [schema, _] => Reconfiguration::named(&schema.value, value),
@@ -108,17 +111,6 @@ impl<'a> Binder<'a> {
         let name = change.map_or(value.as_str(), |change| change.name());
         let typed = Call::new(name, function).and_then(|call| self.dispatch(&call));
         Ok(Typed { span: *span, ..typed.map_err(|error| at(error, *span))? })
-    }
-
-    /// What sqlparser makes of a dot that it cannot take for part of a name.
-    pub(super) fn qualified_call(&mut self, expr: &'a ast::Expr) -> Result<Typed> {
-        if let ast::Expr::CompoundFieldAccess { root, access_chain } = expr
-            && matches!(&**root, ast::Expr::Identifier(schema) if schema.value == "pg_catalog")
-            && let [AccessExpr::Dot(inner @ ast::Expr::Function(_))] = &access_chain[..]
-        {
-            return self.expression(inner);
-        }
-        Err(Error::unsupported("selecting a field of a row"))
     }
 
     fn dispatch(&mut self, call: &Call<'a>) -> Result<Typed> {
@@ -137,13 +129,7 @@ impl<'a> Binder<'a> {
             _ => {}
         }
         refuse(name == "grouping", "GROUPING")?;
-        let typed = match self.sequence_call(name, &call.arguments)? {
-            Some(typed) => typed,
-            None => {
-                let arguments = self.expressions(call.arguments.iter().copied())?;
-                self.function(name, arguments)?
-            }
-        };
+        let typed = self.function_call(name, &call.arguments)?;
         if let Some(part) = call.aggregate_syntax() {
             return fail(
                 SqlState::WRONG_OBJECT_TYPE,
@@ -159,6 +145,51 @@ impl<'a> Binder<'a> {
         Ok(typed)
     }
 
+    /// A call of what is neither an aggregate nor a window function.
+    pub(super) fn function_call(&mut self, name: &str, written: &[&'a ast::Expr]) -> Result<Typed> {
+        let (mut names, mut arguments, mut spreads) = (Vec::new(), Vec::new(), false);
+        if let Some(typed) = self.sequence_call(name, written)? {
+            return Ok(typed);
+        }
+        for mut argument in written.iter().copied() {
+            if let ast::Expr::Prefixed { prefix, value } = argument
+                && prefix.value == "variadic"
+            {
+                (argument, spreads) = (value, true);
+            }
+            let (name, value) = match argument {
+                ast::Expr::Named { name, expr } => (Some(name.value.as_str()), &**expr),
+                _ => (None, argument),
+            };
+            names.push(name);
+            arguments.push(self.expression(value)?);
+        }
+        if names.iter().any(Option::is_some) {
+            refuse(spreads || functions::is_set_function(name), "a named argument in this call")?;
+            return self.call_by_names(name, &names, arguments);
+        }
+        if spreads && !functions::is_set_function(name) {
+            return self.resolved(functions::resolve_variadic(name, &types_of(&arguments))?, arguments);
+        }
+        self.function(name, arguments)
+    }
+
+    fn call_by_names(
+        &mut self,
+        name: &str,
+        names: &[Option<&str>],
+        given: Vec<Typed>,
+    ) -> Result<Typed> {
+        let signature: Vec<_> = names.iter().copied().zip(types_of(&given)).collect();
+        let (resolved, sources) = functions::resolve_named(name, &signature)?;
+        let argument = |(source, &ty)| match source {
+            Argument::Given(index) => given[index].clone(),
+            Argument::Default(value) => Typed::new(Expr::Literal(value), ty),
+        };
+        let arguments = sources.into_iter().zip(&resolved.arguments).map(argument).collect();
+        self.resolved(resolved, arguments)
+    }
+
     fn function(&mut self, name: &str, mut arguments: Vec<Typed>) -> Result<Typed> {
         match (name, arguments.len()) {
             ("coalesce", 1..) => self.coalesce(arguments),
@@ -168,10 +199,11 @@ impl<'a> Binder<'a> {
             ("coalesce" | "greatest" | "least" | "nullif", _) => {
                 Err(foreign_syntax(&name.to_uppercase()))
             }
-            ("pg_typeof", 1) => Ok(Typed::new(
-                Expr::Literal(Value::Text(type_name(arguments[0].ty).into())),
-                Type::Text,
-            )),
+            ("pg_typeof", 1) => {
+                let Typed { scalar, ty, .. } = arguments.remove(0);
+                let oid = Expr::Literal(Value::RegType(ty.map_or(UNKNOWN_TYPE_OID, Type::oid)));
+                Ok(Typed::call(Function::TYPE_OF, vec![oid, scalar], Type::RegType))
+            }
             _ if functions::is_set_function(name) => self.set_call(name, arguments),
             (_, 1) if let Some(ty) = types::by_catalog_name(name) => {
                 match can_cast(arguments[0].ty, ty, CastContext::Explicit) {
@@ -184,11 +216,14 @@ impl<'a> Binder<'a> {
     }
 
     pub(super) fn scalar_function(&mut self, name: &str, arguments: Vec<Typed>) -> Result<Typed> {
-        let functions::Resolved { function, arguments: types, result } =
-            functions::resolve(name, &types_of(&arguments))?;
+        self.resolved(functions::resolve(name, &types_of(&arguments))?, arguments)
+    }
+
+    fn resolved(&mut self, resolved: Resolved, arguments: Vec<Typed>) -> Result<Typed> {
+        let Resolved { function, arguments: types, result } = resolved;
+        self.check_collation(function.name(), arguments.iter())?;
         *self.uses_catalog.get_mut() |= function.uses_catalog();
-        let arguments = self.implicit_all(arguments, &types)?;
-        Ok(Typed::new(Expr::Extension(Extension::Call { function, result }, arguments), result))
+        Ok(Typed::call(function, self.implicit_all(arguments, &types)?, result))
     }
 
     pub(super) fn implicit_all(
@@ -203,20 +238,6 @@ impl<'a> Binder<'a> {
             .collect()
     }
 
-    // Placeholders until this file is rewritten.
-    pub(super) fn function_call(&mut self, name: &str, arguments: &[&'a ast::Expr]) -> Result<Typed> {
-        let arguments = self.expressions(arguments.iter().copied())?;
-        self.function(name, arguments)
-    }
-    pub(super) fn row_value(&mut self, _: Vec<(compact_str::CompactString, Typed)>) -> Result<Typed> {
-        Err(Error::unsupported("a row value"))
-    }
-    pub(super) fn row_fields(&mut self, fields: &'a [ast::Expr]) -> Result<Vec<Typed>> {
-        self.expressions(fields)
-    }
-    pub(super) fn operate(&mut self, symbol: &str, left: Typed, right: Typed) -> Result<Typed> {
-        self.scalar_function(symbol, vec![left, right])
-    }
 }
 
 pub fn types_of(arguments: &[Typed]) -> Vec<Option<Type>> {

@@ -3,7 +3,7 @@
 //! A cast around a column hides it from storage's predicate indexes, so none is made where storage
 //! compares two types as they are: integers of any widths, floats of any widths, text and varchar.
 
-use crescando_storage::{CompareOp, Error, Expr, Result, SqlState, Type, UnaryOp, Value};
+use crescando_storage::{CompareOp, Expr, Result, SqlState, Type, UnaryOp, Value};
 use sqlparser::ast::{self, BinaryOperator};
 
 use super::coerce::common_type;
@@ -36,8 +36,11 @@ pub fn operand_types(
     let (a, b) = (left.or(right).unwrap_or(Text), right.or(left).unwrap_or(Text));
     let is_exact = |ty: Type| ty.is_integer() || matches!(ty, Numeric(_));
     let is_float = |ty| matches!(ty, Float4 | Float8);
+    let is_identifier = |ty: Type| ty.is_integer() || matches!(ty, Oid | RegType);
     let both = match (a, b) {
-        _ if plain(a) == plain(b) => plain(a),
+        // So a literal beside a `regtype` may name a type, where PostgreSQL takes only a number.
+        _ if plain(a) == plain(b) && a.is_comparable() => plain(a),
+        _ if is_identifier(a) && is_identifier(b) && !(a.is_integer() && b.is_integer()) => Oid,
         _ if (a.is_integer() && b.is_integer()) || (is_float(a) && is_float(b)) => {
             return Ok((a, b));
         }
@@ -45,7 +48,8 @@ pub fn operand_types(
         _ if is_exact(a) && is_float(b) => return Ok((Float8, b)),
         _ if is_exact(a) && is_exact(b) => Numeric(None),
         (Char(_), Varchar(_)) | (Varchar(_), Char(_)) => Char(None),
-        (Char(_), Text) | (Text, Char(_)) => Text,
+        _ if a.is_string() && b.is_string() => Text,
+        (Time(_), TimeTz(_)) | (TimeTz(_), Time(_)) => TimeTz(None),
         (Date, Timestamp(_)) | (Timestamp(_), Date) => Timestamp(None),
         (Date | Timestamp(_), TimestampTz(_)) | (TimestampTz(_), Date | Timestamp(_)) => {
             TimestampTz(None)
@@ -65,6 +69,9 @@ pub fn operand_types(
     };
     Ok((both, both))
 }
+
+/// The fields of a row, and whether they have been bound before.
+type Side<'a> = (&'a [ast::Expr], bool);
 
 fn row(expr: &ast::Expr) -> Option<&[ast::Expr]> {
     if let ast::Expr::Tuple(fields) = unparenthesized(expr) { Some(fields) } else { None }
@@ -105,54 +112,64 @@ impl<'a> Binder<'a> {
         right: &'a ast::Expr,
         right_again: bool,
     ) -> Result<Scalar> {
-        let (Some(lefts), Some(rights)) = (row(left), row(right)) else {
-            let left = if left_again { self.again(left) } else { self.expression(left) }?;
-            let right = if right_again { self.again(right) } else { self.expression(right) }?;
-            return self.compare(op, left, right);
-        };
-        if lefts.len() != rights.len() {
-            return fail(SqlState::SYNTAX_ERROR, "unequal number of entries in row expressions");
+        match (row(left), row(right), unparenthesized(right)) {
+            (Some(lefts), Some(rights), _) => {
+                self.compare_rows(op, (lefts, left_again), (rights, right_again))
+            }
+            (Some(fields), _, ast::Expr::Subquery(query))
+                if !matches!(op, CompareOp::Distinct | CompareOp::NotDistinct) =>
+            {
+                self.repeating_if(left_again || right_again, |binder| {
+                    binder.compare_row_with_query(op, fields, query)
+                })
+            }
+            _ => {
+                let left = self.repeating_if(left_again, |binder| binder.expression(left))?;
+                let right = self.repeating_if(right_again, |binder| binder.expression(right))?;
+                self.compare(op, left, right)
+            }
         }
-        if lefts.is_empty() || lefts.iter().any(|field| row(field).is_some()) {
-            return Err(Error::unsupported("a comparison of empty or nested rows"));
-        }
-        let mut field = |op, index: usize, again| {
-            self.compare_with(
-                op,
-                &lefts[index],
-                left_again || again,
-                &rights[index],
-                right_again || again,
-            )
-        };
+    }
+
+    fn compare_rows(&mut self, op: CompareOp, left: Side<'a>, right: Side<'a>) -> Result<Scalar> {
+        let pairs = self.pairs(left, right)?;
         let strict = match op {
+            _ if pairs.is_empty() && !matches!(op, CompareOp::Distinct | CompareOp::NotDistinct) => {
+                return fail(SqlState::FEATURE_NOT_SUPPORTED, "cannot compare rows of zero length");
+            }
             CompareOp::Lt | CompareOp::LtEq => CompareOp::Lt,
             CompareOp::Gt | CompareOp::GtEq => CompareOp::Gt,
             _ => {
-                let fields =
-                    (0..lefts.len()).map(|index| field(op, index, false)).collect::<Result<_>>()?;
-                return Ok(if matches!(op, CompareOp::Eq | CompareOp::NotDistinct) {
-                    Expr::And(fields)
-                } else {
-                    Expr::Or(fields)
-                });
+                let tests = pairs.into_iter().map(|(left, right)| self.compare(op, left, right));
+                let tests = tests.collect::<Result<_>>()?;
+                let needs_all = matches!(op, CompareOp::Eq | CompareOp::NotDistinct);
+                return Ok(if needs_all { Expr::And(tests) } else { Expr::Or(tests) });
             }
         };
-        if lefts.len() > MAX_DEPTH {
+        if pairs.len() > MAX_DEPTH {
             return Err(too_deep());
         }
-        // The first pair that is not equal decides.
-        let last = lefts.len() - 1;
-        let mut branches = Vec::with_capacity(last);
-        for index in 0..last {
-            let differs = Expr::Compare(
-                CompareOp::Distinct,
-                Box::new(field(CompareOp::Eq, index, false)?),
-                Box::new(Expr::Literal(Value::Bool(true))),
-            );
-            branches.push((differs, field(strict, index, true)?));
+        // The first pair that is not equal decides, or else the last.
+        let (last, mut branches) = (pairs.len() - 1, Vec::new());
+        let mut deciding = self.pairs((left.0, true), (right.0, true))?;
+        let (last_left, last_right) = deciding.remove(last);
+        for (tested, (left, right)) in pairs.into_iter().zip(deciding) {
+            let decision = self.compare(strict, left, right)?;
+            let is_equal = Box::new(self.compare(CompareOp::Eq, tested.0, tested.1)?);
+            let truth = Box::new(Expr::Literal(Value::Bool(true)));
+            branches.push((Expr::Compare(CompareOp::Distinct, is_equal, truth), decision));
         }
-        Ok(Expr::Case { branches, otherwise: Box::new(field(op, last, false)?) })
+        let otherwise = Box::new(self.compare(op, last_left, last_right)?);
+        Ok(Expr::Case { branches, otherwise })
+    }
+
+    fn pairs(&mut self, left: Side<'a>, right: Side<'a>) -> Result<Vec<(Typed, Typed)>> {
+        let lefts = self.repeating_if(left.1, |binder| binder.row_fields(left.0))?;
+        let rights = self.repeating_if(right.1, |binder| binder.row_fields(right.0))?;
+        if lefts.len() != rights.len() {
+            return fail(SqlState::SYNTAX_ERROR, "unequal number of entries in row expressions");
+        }
+        Ok(lefts.into_iter().zip(rights).collect())
     }
 
     pub(super) fn between(
@@ -211,7 +228,8 @@ impl<'a> Binder<'a> {
         let common = constant_types
             .clone()
             .nth(1)
-            .and(common_type([left.ty].into_iter().chain(constant_types), "IN").ok());
+            .and(common_type([left.ty].into_iter().chain(constant_types), "IN").ok())
+            .filter(|ty| *ty != Type::Record && ty.element().is_none());
         let (constants, others): (Vec<_>, Vec<_>) =
             items.into_iter().partition(|item| common.is_some() && is_constant(item));
         if let Some(common) = common {

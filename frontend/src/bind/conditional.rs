@@ -1,12 +1,12 @@
 //! `CASE`, `COALESCE`, `NULLIF`, `GREATEST` and `LEAST`.
 
-use crescando_storage::{CompareOp, Expr, Result, Type, Value};
+use crescando_storage::{CompareOp, Expr, Result, SqlState, Type, Value};
 use sqlparser::ast::{self, CaseWhen};
 
 use super::coerce::common_type;
 use super::comparison::operand_types;
 use super::target::must_run_once;
-use super::{Binder, Typed};
+use super::{Binder, Typed, fail};
 use crate::functions::Function;
 use crate::{Extension, Scalar};
 
@@ -89,7 +89,11 @@ impl<'a> Binder<'a> {
 
     pub(super) fn extreme(&mut self, function: Function, arguments: Vec<Typed>) -> Result<Typed> {
         let (arguments, result) = self.unify(arguments, &function.name().to_uppercase())?;
-        Ok(Typed::new(Expr::Extension(Extension::Call { function, result }, arguments), result))
+        if !result.is_comparable() {
+            let message = format!("could not identify a comparison function for type {result}");
+            return fail(SqlState::UNDEFINED_FUNCTION, message);
+        }
+        Ok(Typed::call(function, arguments, result))
     }
 
     pub(super) fn null_if(&mut self, value: Typed, other: Typed) -> Result<Typed> {

@@ -32,7 +32,9 @@ impl Binder<'_> {
                     Expr::Extension(Extension::Call { function, .. }, _) => {
                         function.volatility() != Volatility::Immutable
                     }
-                    Expr::Extension(extension, _) => *extension != Extension::Switch,
+                    Expr::Extension(extension, _) => {
+                        !matches!(extension, Extension::Switch | Extension::Any(_))
+                    }
                     _ => false,
                 };
                 if assigned.is_none() || !check.is_validated || contains(&condition, &may_change) {

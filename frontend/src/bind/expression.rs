@@ -4,6 +4,7 @@ use crescando_storage::{CompareOp, Error, Expr, Result, SqlState, Type, UnaryOp,
 use sqlparser::ast::{self, BinaryOperator, CastKind, Ident, UnaryOperator};
 use sqlparser::tokenizer::Span;
 
+use super::names::parts;
 use super::{Binder, Typed, at, fail, foreign_syntax, types};
 use crate::limits::{MAX_IMPLIED_TERMS, MAX_PARAMETERS};
 use crate::{Extension, Scalar};
@@ -40,6 +41,10 @@ pub fn signed_number(expr: &ast::Expr) -> Option<(bool, &str, Span)> {
     }
 }
 
+fn misplaced(what: &str, word: &Ident) -> Error {
+    at(Error::new(SqlState::SYNTAX_ERROR, format!("{what} is not allowed here")), word.span)
+}
+
 impl<'a> Binder<'a> {
     pub(super) fn expression(&mut self, expr: &'a ast::Expr) -> Result<Typed> {
         use ast::Expr as E;
@@ -71,8 +76,10 @@ impl<'a> Binder<'a> {
                 format: None,
             } => {
                 let to = types::resolve(data_type)?;
-                let operand = self.expression(expr)?;
-                self.explicit(operand, to)
+                match (unparenthesized(expr), to.element()) {
+                    (E::Array(array), Some(element)) => self.array(&array.elem, Some(element)),
+                    _ => self.expression(expr).and_then(|operand| self.explicit(operand, to)),
+                }
             }
             E::BinaryOp { op: op @ (BinaryOperator::And | BinaryOperator::Or), .. } => {
                 self.connective(expr, op)
@@ -83,6 +90,10 @@ impl<'a> Binder<'a> {
             }
             E::UnaryOp { op: UnaryOperator::Minus, expr } => self.prefix("-", expr),
             E::UnaryOp { op: UnaryOperator::Plus, expr } => self.prefix("+", expr),
+            E::Named { name: word, .. } => Err(misplaced("a named argument", word)),
+            E::Prefixed { prefix, .. } if prefix.value == "variadic" => {
+                Err(misplaced("VARIADIC", prefix))
+            }
             E::Prefixed { prefix, value } => {
                 self.prefix(&prefix.value, value).map_err(|error| at(error, prefix.span))
             }
@@ -138,11 +149,13 @@ impl<'a> Binder<'a> {
             E::Interval(ast::Interval { value, leading_field: None, last_field: None, .. }) => {
                 self.expression(value)
             }
-            E::Tuple(_) | E::QualifiedWildcard(..) => {
-                Err(Error::unsupported("a row value in this place"))
+            E::Tuple(fields) => self.row_constructor(fields),
+            E::QualifiedWildcard(name, _) => {
+                self.whole_row(&parts(name)?.into_iter().cloned().collect::<Vec<_>>())
             }
-            E::Collate { .. } => Err(Error::unsupported("COLLATE")),
-            E::CompoundFieldAccess { .. } => self.qualified_call(expr),
+            E::Array(array) => self.array(&array.elem, None),
+            E::Collate { expr, collation } => self.collated(expr, collation),
+            E::CompoundFieldAccess { root, access_chain } => self.accessed(root, access_chain),
             _ => Err(foreign_syntax("an expression")),
         }
     }
@@ -250,14 +263,6 @@ impl<'a> Binder<'a> {
             }
         }
         Ok(Typed::boolean(if is_and { Expr::And(operands) } else { Expr::Or(operands) }))
-    }
-
-    fn null_test(&mut self, operand: &'a ast::Expr, op: UnaryOp) -> Result<Typed> {
-        let mut test = |operand| Ok(Expr::Unary(op, Box::new(self.expression(operand)?.scalar)));
-        Ok(Typed::boolean(match unparenthesized(operand) {
-            ast::Expr::Tuple(fields) => Expr::And(fields.iter().map(test).collect::<Result<_>>()?),
-            _ => test(operand)?,
-        }))
     }
 
     fn truth_test(

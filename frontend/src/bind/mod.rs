@@ -11,13 +11,15 @@
 //! sqlparser's structs are taken apart field by field, so that a clause which a new version learns
 //! to parse stops the build rather than being ignored.
 //!
-//! Left out: lateral references, grouping sets, row values outside comparisons, and writes in `WITH`.
+//! Left out: writes in `WITH`.
 
 mod aggregate;
+mod array;
 mod assignment;
 mod call;
 mod cluster;
 mod coerce;
+mod collation;
 mod comparison;
 mod conditional;
 mod conflict;
@@ -36,6 +38,7 @@ mod object;
 mod operator;
 mod order;
 mod query;
+mod record;
 mod scope;
 mod select;
 mod sequence;
@@ -69,9 +72,10 @@ use self::scope::Level;
 use self::stored::Naming;
 pub use self::stored::serial_default;
 pub(crate) use self::types::resolve as resolve_type;
+use crate::functions::Function;
 use crate::limits::{MAX_DEPTH, MAX_IMPLIED_TERMS, too_deep};
 use crate::parse::{Syntax, near};
-use crate::{Bound, Columns, Field, Namespace, Parsed, Scalar, Statement};
+use crate::{Bound, Columns, Extension, Field, Namespace, Parsed, Scalar, Statement};
 
 /// Checks a statement against the catalog.
 ///
@@ -134,6 +138,7 @@ struct Binder<'a> {
     implied_terms_left: usize,
     /// The name of the column of the scalar subquery bound last.
     last_subquery_name: CompactString,
+    ascii_collations: collation::AsciiCollations,
     locks: Vec<(Arc<Table>, LockStrength)>,
     uses_catalog: Cell<bool>,
 }
@@ -151,6 +156,11 @@ struct Typed {
 impl Typed {
     fn new(scalar: Scalar, ty: Type) -> Self {
         Self { scalar, ty: Some(ty), span: Span::empty() }
+    }
+
+    fn call(function: Function, arguments: Vec<Scalar>, ty: Type) -> Self {
+        let call = Extension::Call { function, result: ty.unmodified() };
+        Self::new(Expr::Extension(call, arguments), ty)
     }
 
     fn boolean(scalar: Scalar) -> Self {
@@ -186,6 +196,7 @@ impl<'a> Binder<'a> {
             repeating: false,
             implied_terms_left: MAX_IMPLIED_TERMS,
             last_subquery_name: CompactString::default(),
+            ascii_collations: collation::AsciiCollations::default(),
             locks: Vec::new(),
             uses_catalog: Cell::new(false),
         }
@@ -226,10 +237,15 @@ impl<'a> Binder<'a> {
 
     /// Binds an expression that has been bound already, to be evaluated once more.
     fn again(&mut self, expr: &'a ast::Expr) -> Result<Typed> {
-        let was_repeating = std::mem::replace(&mut self.repeating, true);
-        let typed = self.expression(expr);
+        self.repeating_if(true, |binder| binder.expression(expr))
+    }
+
+    fn repeating_if<T>(&mut self, repeating: bool, bind: impl FnOnce(&mut Self) -> T) -> T {
+        let was_repeating = self.repeating;
+        self.repeating |= repeating;
+        let bound = bind(self);
         self.repeating = was_repeating;
-        typed
+        bound
     }
 }
 

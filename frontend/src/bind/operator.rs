@@ -1,14 +1,13 @@
 //! Operators other than comparisons and boolean logic.
 
-use crescando_storage::{BinaryOp, Error, Expr, Result, SqlState, Type, UnaryOp, Value};
+use crescando_storage::{BinaryOp, Expr, Result, Type, UnaryOp, Value};
 use sqlparser::ast::{self, BinaryOperator};
 
 use super::comparison::compare_op;
 use super::expression::negate_if;
 use super::{Binder, Typed};
-use crate::Extension;
-use crate::functions::{Mismatch, best_operator_match};
-use crate::parse::near;
+use crate::functions::{self, Function, Mismatch, Resolved, best_operator_match};
+use crate::{Extension, Scalar};
 
 const NUMBERS: [[Type; 1]; 6] = [
     [Type::Int2],
@@ -19,32 +18,38 @@ const NUMBERS: [[Type; 1]; 6] = [
     [Type::Numeric(None)],
 ];
 
-impl<'a> Binder<'a> {
-    pub(super) fn infix(
-        &mut self,
-        left: &'a ast::Expr,
-        op: &BinaryOperator,
-        right: &'a ast::Expr,
-    ) -> Result<Typed> {
-        if let Some(comparison) = compare_op(op) {
-            if matches!(left, ast::Expr::BinaryOp { op, .. } if compare_op(op).is_some()) {
-                return Err(near("syntax error", &op.to_string()));
-            }
-            return self.comparison(comparison, left, right).map(Typed::boolean);
-        }
-        let symbol = match op {
-            BinaryOperator::Plus => "+",
-            BinaryOperator::Minus => "-",
-            BinaryOperator::Multiply => "*",
-            BinaryOperator::Divide => "/",
-            BinaryOperator::Modulo => "%",
-            BinaryOperator::PGExp => "^",
-            BinaryOperator::Custom(symbol) => symbol,
-            BinaryOperator::PGCustomBinaryOperator(_) => {
-                return Err(Error::unsupported("OPERATOR()"));
-            }
-            _ => return Err(Error::unsupported(op)),
-        };
+pub fn symbol(op: &BinaryOperator) -> &str {
+    match op {
+        BinaryOperator::Plus => "+",
+        BinaryOperator::Minus => "-",
+        BinaryOperator::Multiply => "*",
+        BinaryOperator::Divide => "/",
+        BinaryOperator::Modulo => "%",
+        BinaryOperator::PGExp => "^",
+        BinaryOperator::Custom(symbol) => symbol,
+        // The parser makes no others but comparisons and boolean logic.
+        _ => "",
+    }
+}
+
+/// The infix operator that a symbol means between two types.
+pub struct Operator {
+    form: Form,
+    /// The types to which the operands are cast.
+    pub operands: [Type; 2],
+    result: Type,
+}
+
+enum Form {
+    Binary(BinaryOp),
+    /// `||` of a string and any value, as its text.
+    Join,
+    Like { negated: bool, ignore_case: bool, escape: Option<char> },
+    Function(Function),
+}
+
+impl Operator {
+    pub fn choose(symbol: &str, operands: [Option<Type>; 2]) -> Result<Self> {
         let op = match symbol {
             "+" => BinaryOp::Add,
             "-" => BinaryOp::Subtract,
@@ -57,46 +62,101 @@ impl<'a> Binder<'a> {
             "#" => BinaryOp::BitXor,
             "<<" => BinaryOp::ShiftLeft,
             ">>" => BinaryOp::ShiftRight,
-            "~~" | "!~~" | "~~*" | "!~~*" => return self.like(symbol, left, right, None),
-            _ => {
-                let operands = self.expressions([left, right])?;
-                return self.scalar_function(symbol, operands);
-            }
+            "~~" | "!~~" | "~~*" | "!~~*" => return Self::like(symbol, operands),
+            _ => return Self::function(symbol, operands),
         };
-        let (left, right) = (self.expression(left)?, self.expression(right)?);
-        self.binary(op, symbol, left, right)
+        if op == BinaryOp::Concat && joins_text(operands) {
+            return Ok(Self { form: Form::Join, operands: [Type::Text; 2], result: Type::Text });
+        }
+        let signatures = op.signatures();
+        let exact = signatures.iter().position(|&(a, b, _)| [Some(a), Some(b)] == operands);
+        let chosen = exact.map_or_else(
+            || {
+                let candidates: Vec<_> = signatures.iter().map(|&(a, b, _)| [a, b]).collect();
+                best_operator_match(&candidates, &operands)
+            },
+            Ok,
+        );
+        match chosen.map(|index| signatures[index]) {
+            Ok((a, b, result)) => Ok(Self { form: Form::Binary(op), operands: [a, b], result }),
+            Err(Mismatch::NoCandidate) => Self::function(symbol, operands),
+            Err(mismatch) => Err(mismatch.error(symbol, &operands)),
+        }
     }
 
-    fn binary(&mut self, op: BinaryOp, symbol: &str, left: Typed, right: Typed) -> Result<Typed> {
-        let operands = [left.ty, right.ty];
-        let is_text = |ty: &Option<Type>| ty.is_none_or(Type::is_string);
-        let is_bytes = operands.contains(&Some(Type::Bytea))
-            && operands.iter().all(|ty| ty.is_none_or(|ty| ty == Type::Bytea));
-        // Anything can be joined to a string, as its text.
-        let joins_text = op == BinaryOp::Concat && !is_bytes && operands.iter().any(is_text);
-        let signatures = op.signatures();
-        let (left_type, right_type, result) = if joins_text {
-            (Type::Text, Type::Text, Type::Text)
-        } else if let Some(exact) =
-            signatures.iter().find(|(left, right, _)| [Some(*left), Some(*right)] == operands)
-        {
-            *exact
-        } else {
-            let candidates: Vec<_> =
-                signatures.iter().map(|&(left, right, _)| [left, right]).collect();
-            signatures[best_operator_match(&candidates, &operands)
-                .map_err(|mismatch| mismatch.error(symbol, &operands))?]
+    fn function(symbol: &str, operands: [Option<Type>; 2]) -> Result<Self> {
+        let Resolved { function, arguments, result } = functions::resolve(symbol, &operands)?;
+        Ok(Self { form: Form::Function(function), operands: [arguments[0], arguments[1]], result })
+    }
+
+    fn like(symbol: &str, given: [Option<Type>; 2]) -> Result<Self> {
+        let (negated, ignore_case) = (symbol.starts_with('!'), symbol.ends_with('*'));
+        let are_strings = given.iter().flatten().all(|ty| ty.is_string());
+        let operands = match given[0] {
+            // The padding of a `char` is part of what the pattern must match.
+            Some(Type::Char(_)) if are_strings => [Type::Char(None), Type::Text],
+            _ if are_strings => [Type::Text; 2],
+            _ if !ignore_case && given.iter().flatten().all(|&ty| ty == Type::Bytea) => {
+                [Type::Bytea; 2]
+            }
+            _ => return Err(Mismatch::NoCandidate.error(symbol, &given)),
         };
-        let (left, right) = (
-            self.convert(left, left_type, joins_text)?,
-            self.convert(right, right_type, joins_text)?,
-        );
-        let scalar = if op.needs_session(left_type, right_type) {
-            Expr::Extension(Extension::SessionBinary { op, result }, vec![left, right])
-        } else {
-            Expr::Binary(op, Box::new(left), Box::new(right))
+        let form = Form::Like { negated, ignore_case, escape: Some('\\') };
+        Ok(Self { form, operands, result: Type::Bool })
+    }
+
+    /// The operands have the types that it asks for.
+    pub fn apply(&self, left: Scalar, right: Scalar) -> Typed {
+        let (result, [left_type, right_type]) = (self.result, self.operands);
+        let scalar = match self.form {
+            Form::Binary(op) if op.needs_session(left_type, right_type) => {
+                Expr::Extension(Extension::SessionBinary { op, result }, vec![left, right])
+            }
+            Form::Binary(op) => Expr::Binary(op, Box::new(left), Box::new(right)),
+            Form::Join => Expr::Binary(BinaryOp::Concat, Box::new(left), Box::new(right)),
+            Form::Like { negated, ignore_case, escape } => {
+                let (text, pattern) = (Box::new(left), Box::new(right));
+                return negate_if(negated, Expr::Like { text, pattern, escape, ignore_case });
+            }
+            Form::Function(function) => return Typed::call(function, vec![left, right], result),
         };
-        Ok(Typed::new(scalar, result))
+        Typed::new(scalar, result)
+    }
+}
+
+/// Anything but an array can be joined to a string. An untyped operand is one, unless the other
+/// operand has a `||` of its own.
+fn joins_text(operands: [Option<Type>; 2]) -> bool {
+    match operands {
+        _ if operands.iter().flatten().any(|ty| ty.element().is_some()) => false,
+        [Some(a), Some(b)] => a.is_string() || b.is_string(),
+        _ => !operands.iter().flatten().any(|ty| matches!(ty, Type::Bytea | Type::Jsonb)),
+    }
+}
+
+impl<'a> Binder<'a> {
+    pub(super) fn infix(
+        &mut self,
+        left: &'a ast::Expr,
+        op: &BinaryOperator,
+        right: &'a ast::Expr,
+    ) -> Result<Typed> {
+        if let Some(comparison) = compare_op(op) {
+            return self.comparison(comparison, left, right).map(Typed::boolean);
+        }
+        let (left, right) = (self.expression(left)?, self.expression(right)?);
+        self.operate(symbol(op), left, right)
+    }
+
+    pub(super) fn operate(&mut self, symbol: &str, left: Typed, right: Typed) -> Result<Typed> {
+        self.check_collation(symbol, [&left, &right].into_iter())?;
+        self.applied(&Operator::choose(symbol, [left.ty, right.ty])?, left, right)
+    }
+
+    fn applied(&mut self, operator: &Operator, left: Typed, right: Typed) -> Result<Typed> {
+        let explicit = matches!(operator.form, Form::Join);
+        let left = self.convert(left, operator.operands[0], explicit)?;
+        Ok(operator.apply(left, self.convert(right, operator.operands[1], explicit)?))
     }
 
     pub(super) fn prefix(&mut self, symbol: &str, operand: &'a ast::Expr) -> Result<Typed> {
@@ -125,36 +185,24 @@ impl<'a> Binder<'a> {
         pattern: &'a ast::Expr,
         escape: Option<&'a ast::Expr>,
     ) -> Result<Typed> {
-        let (text, pattern) = (self.expression(text)?, self.expression(pattern)?);
-        let (operands, ignore_case) = ([text.ty, pattern.ty], symbol.ends_with('*'));
-        let (text_type, pattern_type) = if operands.iter().flatten().all(|ty| ty.is_string()) {
-            // The padding of a `char` is part of what the pattern must match.
+        let (text, mut pattern) = (self.expression(text)?, self.expression(pattern)?);
+        self.check_collation(symbol, [&text, &pattern].into_iter())?;
+        let mut operator = Operator::like(symbol, [text.ty, pattern.ty])?;
+        let given = escape.map(|escape| self.expression(escape)).transpose()?;
+        match (given, &mut operator.form) {
+            // Storage can match with this form of the pattern.
             (
-                if matches!(text.ty, Some(Type::Char(_))) { Type::Char(None) } else { Type::Text },
-                Type::Text,
-            )
-        } else if !ignore_case && operands.iter().flatten().all(|&ty| ty == Type::Bytea) {
-            (Type::Bytea, Type::Bytea)
-        } else {
-            return Err(Mismatch::NoCandidate.error(symbol, &operands));
-        };
-        let escape = escape.map_or(Ok(Some('\\')), |escape| self.escape_character(escape))?;
-        let (text, pattern) = (
-            Box::new(self.implicit(text, text_type)?),
-            Box::new(self.implicit(pattern, pattern_type)?),
-        );
-        Ok(negate_if(symbol.starts_with('!'), Expr::Like { text, pattern, escape, ignore_case }))
-    }
-
-    fn escape_character(&mut self, escape: &'a ast::Expr) -> Result<Option<char>> {
-        let Expr::Literal(Value::Text(escape)) = self.expression(escape)?.scalar else {
-            return Err(Error::unsupported("an ESCAPE that is not a string literal"));
-        };
-        if escape.chars().count() > 1 {
-            return Err(Error::new(SqlState::INVALID_ESCAPE_SEQUENCE, "invalid escape string")
-                .with_hint("Escape string must be empty or one character."));
+                Some(Typed { scalar: Expr::Literal(Value::Text(given)), .. }),
+                Form::Like { escape, .. },
+            ) if given.chars().count() <= 1 => *escape = given.chars().next(),
+            (Some(given), _) => {
+                let ty = operator.operands[1];
+                let written = Typed::new(self.implicit(pattern, ty)?, ty);
+                pattern = self.scalar_function("like_escape", vec![written, given])?;
+            }
+            (None, _) => {}
         }
-        Ok(escape.chars().next())
+        self.applied(&operator, text, pattern)
     }
 
     pub(super) fn similar(
@@ -171,6 +219,3 @@ impl<'a> Binder<'a> {
     }
 }
 
-pub fn symbol(_: &BinaryOperator) -> &str {
-    "?"
-}

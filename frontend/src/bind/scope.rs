@@ -7,6 +7,7 @@ use crescando_storage::{ColumnId, Error, Expr, Result, SqlState, Type, Value};
 use crescando_table::{Oid, Source, Table};
 use sqlparser::ast::{self, Ident};
 
+use super::record::Fields;
 use super::sets::Sets;
 use super::table::SYSTEM_COLUMNS;
 use super::target::Computed;
@@ -189,6 +190,11 @@ impl<'a> Binder<'a> {
         Typed::new(Expr::Extension(Extension::Outer { column, ty }, Vec::new()), ty)
     }
 
+    pub(super) fn references(&mut self, level: usize, columns: Listed) -> Result<Fields> {
+        self.count_implied(columns.len())?;
+        Ok(columns.into_iter().map(|(name, id)| (name, self.reference(level, id))).collect())
+    }
+
     pub(super) fn column(&mut self, parts: &[Ident]) -> Result<Typed> {
         let span = parts[0].span;
         self.refuse_in_stored("column reference", false).map_err(|error| at(error, span))?;
@@ -214,12 +220,10 @@ impl<'a> Binder<'a> {
         let (present, is_scalar) = (range.present, range.is_scalar);
         let columns: Listed = range.columns().map(|(name, id)| (name.into(), id)).collect();
         self.refuse_in_stored("column reference", false)?;
-        self.count_implied(columns.len())?;
+        let mut fields = self.references(level, columns)?;
         if is_scalar {
-            return Ok(self.reference(level, columns[0].1));
+            return Ok(fields.remove(0).1);
         }
-        let fields = columns.into_iter().map(|(name, id)| (name, self.reference(level, id)));
-        let fields = fields.collect();
         let row = self.row_value(fields)?;
         let Some(present) = present else { return Ok(row) };
         let branches = vec![(self.reference(level, present).scalar, row.scalar)];

@@ -12,7 +12,7 @@ use super::{Binder, Typed, at, fail};
 use crate::dependency::identity_of;
 use crate::functions::{self, Function};
 use crate::namespace::{dotted_name, no_relation, no_schema};
-use crate::{Extension, SequenceOptions};
+use crate::SequenceOptions;
 
 /// `nextval` of a sequence.
 pub fn next_value(sequence: Oid) -> Typed {
@@ -21,8 +21,7 @@ pub fn next_value(sequence: Oid) -> Typed {
 
 fn call_by_oid(function: Function, sequence: Oid, mut arguments: Vec<crate::Scalar>) -> Typed {
     arguments.insert(0, Expr::Literal(Value::Int8(sequence.0.into())));
-    let call = Extension::Call { function, result: Type::Int8 };
-    Typed::new(Expr::Extension(call, arguments), Type::Int8)
+    Typed::call(function, arguments, Type::Int8)
 }
 
 fn without_regclass(expr: &ast::Expr) -> &ast::Expr {

@@ -12,7 +12,7 @@ use super::operator::symbol;
 use super::query::Block;
 use super::scope::Clause;
 use super::target::Target;
-use super::{Binder, Typed, fail, foreign_syntax, refuse};
+use super::{Binder, Typed, fail, refuse};
 use crate::limits::MAX_TARGETS;
 use crate::{Extension, Field, Query, Scalar, Subquery, SubqueryKind};
 
@@ -105,7 +105,7 @@ impl<'a> Binder<'a> {
 
     pub(super) fn array_subquery(&mut self, query: &'a ast::Query) -> Result<Typed> {
         let (scalar, field) = self.one_column(SubqueryKind::Array, query)?;
-        refuse(field.ty.element().is_some(), "an array of several dimensions")?;
+        refuse(field.ty.element().is_some(), "an array of more than one dimension")?;
         Ok(Typed::new(scalar, field.ty.array()))
     }
 
@@ -132,7 +132,7 @@ impl<'a> Binder<'a> {
         Ok(self.shared(written, scalar))
     }
 
-    /// `ANY` or `ALL` of a subquery.
+    /// `ANY` or `ALL`.
     pub(super) fn quantified(
         &mut self,
         left: &'a ast::Expr,
@@ -141,7 +141,7 @@ impl<'a> Binder<'a> {
         all: bool,
     ) -> Result<Typed> {
         let ast::Expr::Subquery(query) = unparenthesized(right) else {
-            return Err(foreign_syntax("ANY or ALL"));
+            return self.quantified_array(left, op, right, all);
         };
         let any = match compare_op(op) {
             Some(op) => self.any(left, op, query, all)?,

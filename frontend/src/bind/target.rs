@@ -8,8 +8,7 @@ use sqlparser::ast::{
 };
 
 use super::call::function_name;
-use super::names::parts;
-use super::scope::{Listed, all_columns};
+use super::scope::all_columns;
 use super::{Binder, Typed, at, fail, foreign_syntax, types, valid_name};
 use crate::limits::MAX_TARGETS;
 use crate::{Columns, Extension, Relation, Scalar, contains};
@@ -103,9 +102,15 @@ fn check_plain(options: &WildcardAdditionalOptions) -> Result<()> {
 impl<'a> Binder<'a> {
     pub(super) fn targets(&mut self, items: &'a [SelectItem]) -> Result<Vec<Target>> {
         let mut targets = Vec::with_capacity(items.len().min(MAX_TARGETS));
+        let target = |(name, value)| Target { name, value };
         for item in items {
             match item {
                 SelectItem::UnnamedExpr(ast::Expr::Identifier(name)) if name.value.is_empty() => {}
+                SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. }
+                    if let Some(fields) = self.starred(expr)? =>
+                {
+                    targets.extend(fields.into_iter().map(target));
+                }
                 SelectItem::UnnamedExpr(expr) => {
                     let value = self.expression(expr)?;
                     targets.push(Target {
@@ -135,20 +140,14 @@ impl<'a> Binder<'a> {
                     }
                     let columns =
                         all_columns(ranges).map(|(name, column)| (name.into(), column)).collect();
-                    self.push_columns(innermost, columns, &mut targets)?;
+                    targets.extend(self.references(innermost, columns)?.into_iter().map(target));
                 }
                 SelectItem::QualifiedWildcard(
                     SelectItemQualifiedWildcardKind::ObjectName(name),
                     options,
                 ) => {
                     check_plain(options)?;
-                    let qualifier: Vec<_> = parts(name)?.into_iter().cloned().collect();
-                    let (level, range) = self
-                        .find_range(&qualifier)
-                        .map_err(|error| at(error, qualifier[0].span))?;
-                    let columns =
-                        range.columns().map(|(name, column)| (name.into(), column)).collect();
-                    self.push_columns(level, columns, &mut targets)?;
+                    targets.extend(self.columns_of(name)?.into_iter().map(target));
                 }
                 SelectItem::QualifiedWildcard(..) | SelectItem::ExprWithAliases { .. } => {
                     return Err(foreign_syntax("a select list"));
@@ -159,26 +158,13 @@ impl<'a> Binder<'a> {
         Ok(targets)
     }
 
-    fn push_columns(
-        &mut self,
-        level: usize,
-        columns: Listed,
-        targets: &mut Vec<Target>,
-    ) -> Result<()> {
-        self.count_implied(columns.len())?;
-        targets.extend(
-            columns
-                .into_iter()
-                .map(|(name, column)| Target { name, value: self.reference(level, column) }),
-        );
-        Ok(())
-    }
-
     /// PostgreSQL's name for the expression just bound. An `Err` is a name that a cast or a `CASE`
     /// around the expression replaces with its own.
     fn implied_name<'e>(&'e self, expr: &'e ast::Expr) -> std::result::Result<&'e str, &'e str> {
         const NONE: &str = "?column?";
-        let type_name = |data_type| types::resolve(data_type).map_or(NONE, Type::catalog_name);
+        let type_name = |data_type| {
+            types::resolve(data_type).map_or(NONE, |ty| ty.element().unwrap_or(ty).catalog_name())
+        };
         match expr {
             ast::Expr::Identifier(name) => Ok(&name.value),
             ast::Expr::CompoundIdentifier(parts) => {
@@ -187,12 +173,21 @@ impl<'a> Binder<'a> {
             ast::Expr::Function(function) => {
                 function_name(&function.name).map(|name| name.value.as_str()).or(Err(NONE))
             }
-            ast::Expr::CompoundFieldAccess { access_chain, .. }
-                if let [AccessExpr::Dot(inner)] = &access_chain[..] =>
-            {
+            ast::Expr::CompoundFieldAccess { root, access_chain } => {
+                let field = access_chain.iter().rev().find_map(|access| match access {
+                    AccessExpr::Dot(field) => Some(field),
+                    AccessExpr::Subscript(_) => None,
+                });
+                self.implied_name(field.unwrap_or(root))
+            }
+            ast::Expr::QualifiedWildcard(name, _) => {
+                name.0.last().and_then(|part| Some(part.as_ident()?.value.as_str())).ok_or(NONE)
+            }
+            ast::Expr::Array(_) => Ok("array"),
+            ast::Expr::Tuple(_) => Ok("row"),
+            ast::Expr::Nested(inner) | ast::Expr::Collate { expr: inner, .. } => {
                 self.implied_name(inner)
             }
-            ast::Expr::Nested(inner) => self.implied_name(inner),
             ast::Expr::Cast { expr, data_type, .. } => {
                 self.implied_name(expr).map_err(|_| type_name(data_type))
             }

@@ -1,7 +1,7 @@
 //! The names of types.
 
 use crescando_storage::{Error, Result, SqlState, Type};
-use sqlparser::ast::{CharacterLength, DataType, ExactNumberInfo, TimezoneInfo};
+use sqlparser::ast::{ArrayElemTypeDef, CharacterLength, DataType, ExactNumberInfo, TimezoneInfo};
 
 use super::names::parts;
 use super::{at, fail, foreign_syntax};
@@ -12,10 +12,10 @@ const MAX_NUMERIC_DIGITS: i64 = 1000;
 const MAX_SECOND_DIGITS: i64 = 6;
 
 /// PostgreSQL's other types.
-const UNBUILT: &str = "bit box char cid cidr circle daterange inet int4range int8range json jsonb jsonpath \
-    line lseg macaddr macaddr8 money name nchar numrange oid path pg_lsn point polygon record regclass regnamespace \
-    regoper regproc regprocedure regrole regtype tid timetz tsquery \
-    tsrange tstzrange tsvector unknown varbit void xid xid8 xml";
+const UNBUILT: &str = "bit box char cid cidr circle daterange inet int4range int8range jsonpath \
+    line lseg macaddr macaddr8 money numrange path pg_lsn point polygon regclass regnamespace \
+    regoper regproc regprocedure regrole tid tsquery tsrange tstzrange tsvector unknown varbit \
+    void xid xid8 xml";
 
 pub fn resolve(data_type: &DataType) -> Result<Type> {
     let number = |value: u64| i64::try_from(value).unwrap_or(i64::MAX);
@@ -59,6 +59,13 @@ pub fn resolve(data_type: &DataType) -> Result<Type> {
                 }
             }
         }
+        // As in PostgreSQL, declared sizes and dimensions bind no value.
+        DataType::Array(
+            ArrayElemTypeDef::SquareBracket(element, _) | ArrayElemTypeDef::Qualified(element, _),
+        ) => return resolve(element).map(Type::array),
+        DataType::Time(digits, TimezoneInfo::WithTimeZone) => {
+            (Type::TimeTz(None), digits.map(number), None)
+        }
         DataType::DoublePrecision => return Ok(Type::Float8),
         DataType::Time(digits, TimezoneInfo::None | TimezoneInfo::WithoutTimeZone) => {
             (Type::Time(None), digits.map(number), None)
@@ -85,7 +92,10 @@ pub fn resolve(data_type: &DataType) -> Result<Type> {
 
 /// The type that PostgreSQL's catalog knows by this name.
 pub fn by_catalog_name(name: &str) -> Option<Type> {
-    Type::ALL.into_iter().find(|ty| ty.catalog_name() == name)
+    match name.strip_prefix('_') {
+        Some(element) if !element.starts_with('_') => by_catalog_name(element).map(Type::array),
+        _ => Type::ALL.into_iter().find(|ty| ty.catalog_name() == name),
+    }
 }
 
 fn named(name: &str, modifiers: &[i64]) -> Result<Type> {
@@ -125,6 +135,7 @@ fn modified(ty: Type, modifiers: &[i64]) -> Result<Type> {
         (Type::Varchar(_), &[n]) => Type::Varchar(length("varchar", n)?),
         (Type::Char(_), &[n]) => Type::Char(length("char", n)?),
         (Type::Time(_), &[n]) => Type::Time(digits(n)),
+        (Type::TimeTz(_), &[n]) => Type::TimeTz(digits(n)),
         (Type::Timestamp(_), &[n]) => Type::Timestamp(digits(n)),
         (Type::TimestampTz(_), &[n]) => Type::TimestampTz(digits(n)),
         (Type::Interval(_), &[n]) => Type::Interval(digits(n)),

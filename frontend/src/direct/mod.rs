@@ -129,6 +129,12 @@ fn is_storable(scalar: &Scalar) -> bool {
         _ => false,
     };
     match scalar {
+        Expr::Extension(Extension::Any(test), arguments)
+            if let [operand, array] = &arguments[..]
+                && crate::fold::can_spell_out(test, operand) =>
+        {
+            is_storable(operand) && !contains(array, &varies)
+        }
         Expr::Extension(..) => !contains(scalar, &varies),
         _ => scalar.children().all(is_storable),
     }

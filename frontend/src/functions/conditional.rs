@@ -16,6 +16,9 @@ pub(super) static NULLIF: Definition = function("nullif", &[], Type::Text, |c| {
 })
 .variadic(2);
 
+pub(super) static TYPE_OF: Definition =
+    function("pg_typeof", &[Type::RegType], Type::RegType, |c| Ok(c.values[0].clone())).variadic(1);
+
 pub(super) static FUNCTIONS: &[Definition] = &[
     function("num_nulls", &[], Type::Int4, |c| {
         count(c.values.iter().filter(|v| v.is_null()).count())

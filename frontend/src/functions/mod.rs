@@ -32,6 +32,7 @@ mod definition;
 pub(crate) mod json;
 mod math;
 mod overload;
+mod record;
 mod resolution;
 mod sequence;
 mod series;
@@ -150,6 +151,12 @@ impl Function {
     pub const JSONB_SUBSCRIPT: Self = Self::of(&json::SUBSCRIPT);
     /// `SET document[a][b] = value`: the document, the value as a `jsonb`, and the subscripts.
     pub const JSONB_ASSIGN: Self = Self::of(&json::ASSIGN);
+    /// `ROW(..)`: a constant record that gives the fields' names and types, and then their values.
+    pub(crate) const ROW: Self = Self::of(&record::CONSTRUCTOR);
+    pub(crate) const ROW_IS_NULL: Self = Self::of(&record::IS_NULL);
+    pub(crate) const ROW_IS_NOT_NULL: Self = Self::of(&record::IS_NOT_NULL);
+    /// `pg_typeof`: its result as a constant, and the argument, which is still evaluated.
+    pub(crate) const TYPE_OF: Self = Self::of(&conditional::TYPE_OF);
     pub const SET_CONFIG: Self = Self::of(&session::SET_CONFIG);
     /// `nextval`, `currval` and `setval` with all its arguments, of a sequence's oid as a `bigint`.
     pub(crate) const NEXT_VALUE: Self = Self::of(&sequence::NEXT_BY_OID);

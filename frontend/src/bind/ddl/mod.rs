@@ -195,6 +195,7 @@ impl<'a> Binder<'a> {
         let CreateTableAs { table, column_names, query, with_data } = syntax;
         let block = self.query(query)?;
         let (query, fields) = self.finish(block)?;
+        super::refuse(!self.ascii_collations.is_empty(), "a column with COLLATE \"C\"")?;
         if column_names.len() > fields.len() {
             return fail(SqlState::SYNTAX_ERROR, "too many column names were specified");
         }
