@@ -14,6 +14,8 @@ pub enum AggregateKind {
 #[derive(Clone, Debug, PartialEq)]
 pub struct AggregateCall {
     pub function: AggregateKind,
+    /// With `WITHIN GROUP`: the direct arguments, which are the same for all rows of a group, and
+    /// then the columns of `order`.
     pub arguments: Vec<ColumnId>,
     pub distinct: bool,
     /// A boolean column: only rows for which it is true count.
@@ -54,9 +56,14 @@ pub struct WindowCall {
 }
 
 impl WindowCall {
-    pub(crate) fn inputs(&self) -> impl Iterator<Item = ColumnId> {
+    pub fn inputs(&self) -> impl Iterator<Item = ColumnId> {
         let sorted = self.order.iter().map(|key| &key.column);
         self.arguments.iter().chain(&self.filter).chain(&self.partition).chain(sorted).copied()
+    }
+
+    pub(crate) fn inputs_mut(&mut self) -> impl Iterator<Item = &mut ColumnId> {
+        let sorted = self.order.iter_mut().map(|key| &mut key.column);
+        self.arguments.iter_mut().chain(&mut self.filter).chain(&mut self.partition).chain(sorted)
     }
 }
 
@@ -65,6 +72,26 @@ pub struct Frame {
     pub unit: FrameUnit,
     pub start: FrameBound,
     pub end: FrameBound,
+ pub exclusion: Option<Exclusion>,
+}
+
+impl Frame {
+    /// That of a window with no frame clause.
+    pub const DEFAULT: Self = Self {
+        unit: FrameUnit::Range,
+        start: FrameBound::UnboundedPreceding,
+        end: FrameBound::CurrentRow, exclusion: None,
+    };
+}
+
+/// The rows that `EXCLUDE` takes out of a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exclusion {
+    CurrentRow,
+    /// The row and its peers.
+    Group,
+    /// The peers, but not the row itself.
+    Ties,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

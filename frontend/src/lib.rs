@@ -34,7 +34,7 @@ mod system;
 mod write;
 
 pub use aggregation::{
-    AggregateCall, AggregateKind, Frame, FrameBound, FrameUnit, WindowCall, WindowFunction,
+    AggregateCall, AggregateKind, Exclusion, Frame, FrameBound, FrameUnit, WindowCall, WindowFunction,
 };
 pub use bind::bind;
 pub use bind::{ObjectChange, Redefinition, RowWork, TableStatement, serial_default};

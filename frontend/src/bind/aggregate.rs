@@ -1,21 +1,15 @@
-//! Aggregate calls, and the rule that a grouped query sees only its keys and aggregates.
-//!
-//! Expressions are bound over the input rows, with a new column for each aggregate. Once the keys
-//! are known, every part equal to a key becomes that key's column, and any other column is an error.
+//! Aggregate calls. Each is bound to a new column of the query that it belongs to.
 
-use crescando_storage::{
-    AggregateFunction, ColumnId, Error, Expr, Result, SortKey, SqlState, Type, Value,
-};
-use crescando_table::IndexRole;
-use foldhash::{HashMap, HashSet};
+use crescando_storage::{AggregateFunction, Expr, Result, SortKey, SqlState, Type, Value};
 
 use super::call::{Call, types_of};
-use super::order::direction;
-use super::scope::{Clause, Level, RangeColumns};
+use super::order::{check_groupable, check_sortable, direction};
+use super::scope::Clause;
 use super::target::{check_count, must_run_once};
-use super::{Binder, Typed, fail, refuse};
+
+use super::{Binder, Typed, at, fail, refuse};
 use crate::functions::{self, Mismatch};
-use crate::{AggregateCall, AggregateKind, Extension, Scalar, contains};
+use crate::{AggregateCall, AggregateKind, Scalar, contains, has_subquery};
 
 fn basic(name: &str) -> Option<AggregateFunction> {
     Some(match name {
@@ -48,10 +42,25 @@ fn basic_signature(
     let input = match argument {
         None if adds => return Err(Mismatch::Ambiguous),
         Some(Type::Time(_)) if adds => Type::Interval(None),
-        None | Some(Type::Varchar(_)) => Type::Text,
+        Some(ty) if function == AggregateFunction::Count => ty,
+Some(Type::RegType) => Type::Oid,
+None | Some(Type::Varchar(_) | Type::Name) => Type::Text,
         Some(ty) => ty.unmodified(),
     };
     Ok((input, function.result_type(input).ok_or(Mismatch::NoCandidate)?))
+}
+
+/// `WITHIN GROUP` goes with the ordered-set aggregates, and sorts by their last argument.
+fn check_within_group(call: &Call, function: AggregateKind) -> Result<()> {
+    let name = call.name;
+    let is_ordered_set = matches!(function, AggregateKind::Extended(own) if own.is_ordered_set());
+    let message = match (is_ordered_set, call.within_group.len()) {
+        (false, 0) | (true, 1) => return Ok(()),
+        (false, _) => format!("{name} is not an ordered-set aggregate, so it cannot have WITHIN GROUP"),
+        (true, 0) => format!("WITHIN GROUP is required for ordered-set aggregate {name}"),
+        (true, _) => return fail(SqlState::UNDEFINED_FUNCTION, format!("function {name} sorts by one argument")),
+    };
+    fail(SqlState::WRONG_OBJECT_TYPE, message)
 }
 
 impl<'a> Binder<'a> {
@@ -82,8 +91,8 @@ impl<'a> Binder<'a> {
                 (AggregateKind::Extended(resolved.function), resolved.arguments, resolved.result)
             }
         };
-        let mut arguments: Vec<_> =
-            self.implicit_all(arguments, &types)?.into_iter().zip(types).collect();
+        check_within_group(call, function)?;
+let mut arguments: Vec<_> = self.implicit_all(arguments, &types)?.into_iter().zip(types).collect();
         let counts_all = matches!(&arguments[..], [(Expr::Literal(value), _)] if !value.is_null())
             && !call.distinct;
         if function == AggregateKind::Basic(AggregateFunction::Count) && counts_all {
@@ -117,15 +126,27 @@ impl<'a> Binder<'a> {
     }
 
     pub(super) fn aggregate(&mut self, call: &Call<'a>) -> Result<Typed> {
+        let captured = self.captures.len();
+        let sorted = call.within_group.iter().map(|key| &key.expr);
         let arguments = self.in_clause(Clause::AggregateArgument, |binder| {
-            binder.expressions(call.arguments.iter().copied())
+            binder.expressions(call.arguments.iter().copied().chain(sorted))
         })?;
         let Applied { function, mut arguments, result } = self.apply_aggregate(call, arguments)?;
+        if call.distinct {
+            arguments.iter().try_for_each(|(_, ty)| check_groupable(*ty))?;
+        }
         let mut order = Vec::new();
+        for (index, key) in (call.arguments.len()..).zip(call.within_group) {
+            let (scalar, ty) = arguments[index].clone();
+            check_sortable(ty)?;
+            order.push((Some(index), scalar, ty, direction(key)?));
+        }
         for key in call.order {
             let typed =
                 self.in_clause(Clause::AggregateArgument, |binder| binder.expression(&key.expr))?;
+            let span = typed.span;
             let (scalar, ty) = self.typed_or_text(typed)?;
+            check_sortable(ty).map_err(|error| at(error, span))?;
             let argument = arguments.iter().position(|(argument, _)| *argument == scalar);
             if call.distinct && argument.is_none() {
                 let message = "in an aggregate with DISTINCT, ORDER BY expressions must appear in argument list";
@@ -133,40 +154,27 @@ impl<'a> Binder<'a> {
             }
             order.push((argument, scalar, ty, direction(key)?));
         }
-        let filter = self.filter(call, &mut arguments)?;
+        let direct = if call.within_group.is_empty() { 0 } else { call.arguments.len() };
+        let filter = self.filter(call, &mut arguments[direct..])?;
 
         let inputs = || {
-            arguments
-                .iter()
-                .map(|(scalar, _)| scalar)
-                .chain(&filter)
-                .chain(order.iter().map(|key| &key.1))
+            let sorted = order.iter().map(|key| &key.1);
+            arguments.iter().map(|(scalar, _)| scalar).chain(&filter).chain(sorted)
         };
-        let is_outer = |part: &Scalar| matches!(part, Expr::Extension(Extension::Outer { .. }, _));
-        let is_local = |part: &Scalar| matches!(part, Expr::Column(_));
-        let belongs_outside = inputs().any(|input| contains(input, &is_outer))
-            && !inputs().any(|input| contains(input, &is_local));
-        refuse(
-            belongs_outside,
-            "an aggregate in a subquery over columns of the outer query alone",
-        )?;
-        match self.level().clause {
-            Clause::Select | Clause::Having | Clause::WindowArgument | Clause::WindowDefinition => {
-            }
-            Clause::AggregateArgument => {
-                return fail(SqlState::GROUPING_ERROR, "aggregate function calls cannot be nested");
-            }
-            Clause::Plain(clause) => {
-                return fail(
-                    SqlState::GROUPING_ERROR,
-                    format!("aggregate functions are not allowed in {clause}"),
-                );
-            }
+        let is_local = |input| contains(input, &|part| matches!(part, Expr::Column(_)));
+        if let Some(&(owner, _)) = self.captures[captured..].iter().max()
+            && !inputs().any(is_local)
+        {
+            refuse(inputs().any(has_subquery), "a subquery in an outer query's aggregate")?;
+            self.captures.truncate(captured);
+            return self.outer_aggregate(call, owner);
         }
+        self.check_aggregate_allowed("aggregate functions")?;
 
         let innermost = self.levels.len() - 1;
         let (level, columns) = (&mut self.levels[innermost], &mut self.columns);
-        let mut input = |scalar, ty| level.before_grouping.column(scalar, ty, columns);
+        level.direct_arguments.extend(arguments[..direct].iter().map(|(scalar, _)| scalar.clone()));
+let mut input = |scalar, ty| level.before_grouping.column(scalar, ty, columns);
         let arguments: Vec<_> =
             arguments.into_iter().map(|(scalar, ty)| input(scalar, ty)).collect();
         let filter = filter.map(|filter| input(filter, Type::Bool));
@@ -186,91 +194,26 @@ impl<'a> Binder<'a> {
         check_count(level.aggregates.len())?;
         Ok(Typed::new(Expr::Column(column), result))
     }
-}
 
-/// The columns that `scalars` or the level's windows read of tables whose primary key is among `keys`.
-/// Each has one value in a group, so it can be made a key too.
-///
-/// Stored SQL has no such tables, since it would have to depend on the key.
-pub fn determined_columns<'s>(
-    level: &Level,
-    keys: &[ColumnId],
-    scalars: impl Iterator<Item = &'s Scalar>,
-) -> Vec<ColumnId> {
-    let mut determined = HashSet::default();
-    for range in &level.ranges {
-        if let RangeColumns::Table(table, first) = range.columns
-            && let Some(key) =
-                table.indexes.iter().find(|index| index.role == IndexRole::PrimaryKey)
-            && key.columns.iter().all(|column| keys.contains(&(first + column)))
-        {
-            determined.extend(first..first + table.columns.len());
-        }
-    }
-    let mut read: Vec<_> = level.windows.iter().flat_map(|(_, call)| call.inputs()).collect();
-    let mut unvisited: Vec<_> = scalars.filter(|_| !determined.is_empty()).collect();
-    while let Some(scalar) = unvisited.pop() {
-        match scalar {
-            Expr::Column(column) => read.push(*column),
-            _ => unvisited.extend(scalar.children()),
-        }
-    }
-    read.retain(|column| determined.remove(column));
-    read
-}
-
-/// What can be seen above a grouping.
-pub struct Groups {
-    /// The keys that are not plain columns.
-    computed: HashMap<Scalar, ColumnId>,
-    visible: HashSet<ColumnId>,
-}
-
-impl Groups {
-    #[expect(clippy::mutable_key_type, reason = "a subquery is hashed by its address")]
-    pub fn new(
-        computed: HashMap<Scalar, ColumnId>,
-        visible: impl Iterator<Item = ColumnId>,
-    ) -> Self {
-        Self { computed, visible: visible.collect() }
+    /// A call that reads only columns of enclosing queries belongs to the nearest of those, whose
+    /// level is `owner`. To the queries within, it is a constant.
+    fn outer_aggregate(&mut self, call: &Call<'a>, owner: usize) -> Result<Typed> {
+        let within = self.levels.split_off(owner + 1);
+        let bound = self.aggregate(call);
+        self.levels.extend(within);
+        Ok(match bound? {
+            Typed { scalar: Expr::Column(column), .. } => self.reference(owner, column),
+            other => other,
+        })
     }
 
-    /// Turns an expression over the input rows into one over the groups.
-    pub fn rewrite(&self, scalar: &mut Scalar, level: &Level) -> Result<()> {
-        self.rewrite_part(scalar, level, false)
-    }
-
-    fn rewrite_part(&self, scalar: &mut Scalar, level: &Level, in_subquery: bool) -> Result<()> {
-        if let Some(&key) = self.computed.get(scalar) {
-            *scalar = Expr::Column(key);
-        }
-        match scalar {
-            Expr::Column(column) => self.check(*column, level, in_subquery),
-            Expr::Extension(Extension::Subquery(subquery), arguments) => {
-                let captured = subquery.outer.len();
-                arguments.iter_mut().enumerate().try_for_each(|(index, value)| {
-                    self.rewrite_part(value, level, index < captured)
-                })
-            }
-            _ => scalar.children_mut().try_for_each(|child| self.rewrite_part(child, level, false)),
-        }
-    }
-
-    pub fn check(&self, column: ColumnId, level: &Level, in_subquery: bool) -> Result<()> {
-        if self.visible.contains(&column) {
-            return Ok(());
-        }
-        let mut names = level.ranges.iter().filter_map(|range| {
-            let (name, _) = range.columns().find(|&(_, id)| id == column)?;
-            Some(range.name.map_or_else(|| name.to_owned(), |range| format!("{range}.{name}")))
-        });
-        let name = names.next().unwrap_or_default();
-        let message = match in_subquery {
-            true => format!("subquery uses ungrouped column \"{name}\" from outer query"),
-            false => format!(
-                "column \"{name}\" must appear in the GROUP BY clause or be used in an aggregate function"
-            ),
+    pub(super) fn check_aggregate_allowed(&mut self, calls: &str) -> Result<()> {
+        let message = match self.level().clause {
+            Clause::AggregateArgument => "aggregate function calls cannot be nested".into(),
+            Clause::Plain(clause) => format!("{calls} are not allowed in {clause}"),
+            _ => return Ok(()),
         };
-        Err(Error::new(SqlState::GROUPING_ERROR, message))
+        fail(SqlState::GROUPING_ERROR, message)
     }
 }
+

@@ -21,7 +21,8 @@ pub struct Call<'a> {
     pub star: bool,
     pub distinct: bool,
     pub order: &'a [OrderByExpr],
-    pub filter: Option<&'a ast::Expr>,
+    pub within_group: &'a [OrderByExpr],
+pub filter: Option<&'a ast::Expr>,
     pub over: Option<&'a WindowType>,
 }
 
@@ -65,7 +66,7 @@ impl<'a> Call<'a> {
         else {
             return Err(foreign_syntax("a call"));
         };
-        refuse(!within_group.is_empty(), "WITHIN GROUP")?;
+        
         let order = match &clauses[..] {
             [] => &[][..],
             [FunctionArgumentClause::OrderBy(order)] => order,
@@ -75,12 +76,16 @@ impl<'a> Call<'a> {
             && duplicate_treatment.is_none();
         let arguments = if star { Vec::new() } else { plain_arguments(args)? };
         let distinct = *duplicate_treatment == Some(DuplicateTreatment::Distinct);
-        Ok(Self {
-            name,
-            arguments,
-            star,
-            distinct,
-            order,
+        if !within_group.is_empty() {
+            let rival = if distinct { "DISTINCT" } else { "multiple ORDER BY clauses" };
+            if distinct || !order.is_empty() {
+                return fail(SqlState::SYNTAX_ERROR, format!("cannot use {rival} with WITHIN GROUP"));
+            }
+            refuse(over.is_some(), format_args!("OVER for ordered-set aggregate {name}"))?;
+            let is_hypothetical = matches!(name, "rank" | "dense_rank" | "percent_rank" | "cume_dist");
+            refuse(is_hypothetical, format_args!("hypothetical-set aggregate {name}"))?;
+        }
+        Ok(Self { name, arguments, star, distinct, order, within_group,
             filter: filter.as_deref(),
             over: over.as_ref(),
         })
@@ -91,7 +96,8 @@ impl<'a> Call<'a> {
         let parts = [
             (self.distinct, "DISTINCT"),
             (!self.order.is_empty(), "ORDER BY"),
-            (self.filter.is_some(), "FILTER"),
+            (!self.within_group.is_empty(), "WITHIN GROUP"),
+(self.filter.is_some(), "FILTER"),
         ];
         let part = parts.iter().find(|(present, _)| *present).map(|(_, part)| (*part).to_owned());
         if self.star { Some(format!("{}(*)", self.name)) } else { part }
@@ -126,9 +132,8 @@ impl<'a> Binder<'a> {
                     format!("window function {name} requires an OVER clause"),
                 );
             }
-            _ => {}
-        }
-        refuse(name == "grouping", "GROUPING")?;
+            None if name == "grouping" && !call.arguments.is_empty() => return self.grouping_call(&call.arguments),
+_ => {} }
         let typed = self.function_call(name, &call.arguments)?;
         if let Some(part) = call.aggregate_syntax() {
             return fail(

@@ -29,6 +29,7 @@ mod ddl;
 mod expression;
 mod from;
 mod group;
+mod grouping_sets;
 mod insert;
 mod join;
 mod lateral;

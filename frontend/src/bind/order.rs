@@ -3,7 +3,7 @@
 use crescando_storage::{Error, Expr, Result, SortKey, SqlState, Type};
 use sqlparser::ast::{self, OrderByExpr, OrderByOptions, OrderBySort};
 
-use super::aggregate::{check_groupable, check_sortable};
+
 use super::expression::{signed_number, unparenthesized};
 use super::scope::Clause;
 use super::target::{Target, check_count};
@@ -203,4 +203,23 @@ impl<'a> Binder<'a> {
 pub fn distinct_ids(ids: impl IntoIterator<Item = usize>) -> Vec<usize> {
     let mut seen = foldhash::HashSet::default();
     ids.into_iter().filter(|&id| seen.insert(id)).collect()
+}
+
+/// Fails for a type that cannot be a key of `ORDER BY`.
+pub fn check_sortable(ty: Type) -> Result<()> {
+    check_operator(ty, "an ordering").map_err(|error| {
+        error.with_hint("Use an explicit ordering operator or modify the query.")
+    })
+}
+
+/// Fails for a type that cannot be a key of `GROUP BY`, `PARTITION BY` or `DISTINCT`.
+pub fn check_groupable(ty: Type) -> Result<()> {
+    check_operator(ty, "an equality")
+}
+
+fn check_operator(ty: Type, kind: &str) -> Result<()> {
+    if ty.is_comparable() {
+        return Ok(());
+    }
+    fail(SqlState::UNDEFINED_FUNCTION, format!("could not identify {kind} operator for type {ty}"))
 }

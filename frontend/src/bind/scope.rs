@@ -13,7 +13,7 @@ use super::table::SYSTEM_COLUMNS;
 use super::target::Computed;
 use super::window::NamedWindows;
 use super::{Binder, Typed, at, fail};
-use crate::{AggregateCall, Extension, Subquery, WindowCall};
+use crate::{AggregateCall, Extension, Scalar, Subquery, WindowCall};
 
 /// One query, or one write, while it is being bound.
 #[derive(Default)]
@@ -26,6 +26,10 @@ pub struct Level<'a> {
     /// Group keys and the inputs of aggregates, which are computed before grouping.
     pub before_grouping: Computed,
     pub aggregates: Vec<(ColumnId, AggregateCall)>,
+    /// The arguments before a `WITHIN GROUP`, which may read only the keys.
+    pub direct_arguments: Vec<Scalar>,
+    /// The calls of `GROUPING`, with their arguments.
+    pub groupings: Vec<(ColumnId, Vec<Scalar>)>,
     /// The inputs of window calls, which are computed after grouping.
     pub before_windows: Computed,
     pub windows: Vec<(ColumnId, WindowCall)>,

@@ -69,7 +69,7 @@ impl<'a> Binder<'a> {
         };
         if lateral_views.len()
             + connect_by.len()
-            + group_modifiers.len()
+            + group_by.len().saturating_sub(1) + group_modifiers.len()
             + cluster_by.len()
             + distribute_by.len()
             + sort_by.len()
@@ -108,10 +108,9 @@ impl<'a> Binder<'a> {
             ];
             level.sets.check_unconditional(all.targets.iter().map(|target| &target.value.scalar))?;
             lock::forbid(tail.locks, &combining)?;
-            let is_grouped =
-                !group_by.is_empty() || having.is_some() || !binder.level().aggregates.is_empty();
-            if is_grouped {
-                relation = binder.group(relation, group_by, having, &mut all)?;
+            let has_calls = !level.aggregates.is_empty() || !level.groupings.is_empty();
+if !group_by.is_empty() || having.is_some() || has_calls {
+ relation = binder.group(relation, group_by.first(), having, &mut all)?;
             }
             let relation = binder.windows(relation);
             let block = binder.arrange(relation, all, tail)?;

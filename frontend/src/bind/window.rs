@@ -9,12 +9,13 @@ use sqlparser::ast::{
 use super::aggregate::{Applied, is_aggregate};
 use super::call::{Call, types_of};
 use super::coerce::{can_cast, common_type, type_name};
-use super::order::direction;
+use super::order::{check_groupable, direction};
 use super::scope::Clause;
 use super::target::check_count;
 use super::{Binder, Typed, at, fail, foreign_syntax, refuse};
 use crate::functions::Mismatch;
-use crate::{Frame, FrameBound, FrameUnit, Scalar, WindowCall, WindowFunction};
+use crate::parse::EXCLUSION_MARK;
+use crate::{Exclusion, Frame, FrameBound, FrameUnit, Scalar, WindowCall, WindowFunction};
 
 fn window_function(name: &str) -> Option<WindowFunction> {
     Some(match name {
@@ -63,8 +64,7 @@ fn signature(function: WindowFunction, given: &[Option<Type>]) -> Option<(Vec<Ty
 struct Window<'a> {
     partition: &'a [ast::Expr],
     order: &'a [OrderByExpr],
-    frame: Option<&'a WindowFrame>,
-}
+    frame: Option<&'a WindowFrame>, exclusion: Option<Exclusion>, }
 
 fn windowing<T>(message: impl Into<String>) -> Result<T> {
     fail(SqlState::WINDOWING_ERROR, message)
@@ -90,9 +90,17 @@ impl<'a> Window<'a> {
 
     fn new(spec: &'a WindowSpec, known: &[(&str, Self)]) -> Result<Self> {
         let WindowSpec { window_name, partition_by, order_by, window_frame } = spec;
-        let own = Self { partition: partition_by, order: order_by, frame: window_frame.as_ref() };
-        let Some(name) = window_name else { return Ok(own) };
-        let (base, name) = (Self::named(name, known)?, &name.value);
+        let marked = window_name.as_ref().map_or("", |name| name.value.as_str());
+        let (name, excluded) = marked.split_once(EXCLUSION_MARK).unwrap_or((marked, ""));
+        let exclusion = match excluded {
+            "current row" => Some(Exclusion::CurrentRow),
+            "group" => Some(Exclusion::Group),
+            "ties" => Some(Exclusion::Ties),
+            _ => None,
+        };
+        let own = Self { partition: partition_by, order: order_by, frame: window_frame.as_ref(), exclusion };
+        let Some(Ident { span, .. }) = window_name.as_ref().filter(|_| !name.is_empty()) else { return Ok(own) };
+        let base = Self::named(&Ident::with_span(*span, name), known)?;
         if !own.partition.is_empty() {
             windowing(format!("cannot override PARTITION BY clause of window \"{name}\""))
         } else if !own.order.is_empty() && !base.order.is_empty() {
@@ -199,7 +207,7 @@ impl<'a> Binder<'a> {
             .iter()
             .map(|key| Ok(SortKey { column: self.window_key(&key.expr)?, ..direction(key)? }));
         let order = order.collect::<Result<Vec<_>>>()?;
-        let frame = self.frame(window.frame, &order)?;
+        let frame = Frame { exclusion: window.exclusion, ..self.frame(window.frame, &order)? };
         self.repeating = was_repeating;
 
         let call = WindowCall { function, arguments, filter, partition, order, frame };
@@ -241,17 +249,14 @@ impl<'a> Binder<'a> {
     fn window_key(&mut self, expr: &'a ast::Expr) -> Result<ColumnId> {
         let typed = self.in_clause(Clause::WindowDefinition, |binder| binder.expression(expr))?;
         let (scalar, ty) = self.typed_or_text(typed)?;
+check_groupable(ty)?;
         Ok(self.window_input(scalar, ty))
     }
 
     fn frame(&mut self, frame: Option<&'a WindowFrame>, order: &[SortKey]) -> Result<Frame> {
         use FrameBound::*;
         let Some(WindowFrame { units, start_bound, end_bound }) = frame else {
-            return Ok(Frame {
-                unit: FrameUnit::Range,
-                start: UnboundedPreceding,
-                end: CurrentRow,
-            });
+            return Ok(Frame::DEFAULT);
         };
         let unit = match units {
             WindowFrameUnits::Rows => FrameUnit::Rows,
@@ -286,7 +291,7 @@ impl<'a> Binder<'a> {
             (Following(_), Preceding(_) | CurrentRow) => {
                 windowing("frame starting from following row cannot have preceding rows")
             }
-            (start, end) => Ok(Frame { unit, start, end }),
+            (start, end) => Ok(Frame { unit, start, end, exclusion: None }),
         }
     }
 
@@ -318,8 +323,7 @@ impl<'a> Binder<'a> {
             Type::Float4 | Type::Float8 => Type::Float8,
             Type::Numeric(_) => key,
             Type::Date
-            | Type::Time(_)
-            | Type::Timestamp(_)
+            | Type::Time(_) | Type::TimeTz(_) | Type::Timestamp(_)
             | Type::TimestampTz(_)
             | Type::Interval(_) => Type::Interval(None),
             _ => return fail(SqlState::FEATURE_NOT_SUPPORTED, refusal),

@@ -48,7 +48,8 @@ impl Grammar {
         let mut cursor = Cursor { grammar: self, parser };
         let expr = match cursor.take(&FETCH_CLAUSE) {
             true => cursor.fetch_count()?,
-            false if may_be_argument => cursor.argument()?,
+            false if cursor.is_after_group_by() => cursor.group_by()?,
+false if may_be_argument => cursor.argument()?,
             false => cursor.expression()?,
         };
         self.reach(cursor.parser);
@@ -114,9 +115,7 @@ impl Dialect for Grammar {
         true
     }
 
-    fn supports_group_by_expr(&self) -> bool {
-        true
-    }
+    
 
     fn supports_empty_projections(&self) -> bool {
         true

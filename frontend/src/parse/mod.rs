@@ -14,6 +14,7 @@ pub(crate) mod ddl;
 mod depth;
 mod dialect;
 mod expression;
+mod grouping;
 mod keywords;
 mod lexer;
 mod object;
@@ -27,6 +28,8 @@ mod target;
 mod term;
 mod types;
 mod utility;
+
+pub(crate) use respell::EXCLUSION_MARK;
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! Brings the parts of an `INSERT`, and locking clauses, into the forms that sqlparser reads.
+//! Brings the parts of an `INSERT`, locking clauses and windows into the forms that sqlparser reads.
 
 use crescando_storage::{Error, Result};
 use sqlparser::keywords::Keyword;
@@ -10,10 +10,21 @@ use super::{keyword_of, unquoted};
 /// The tokens in a range, and what is to stand for them.
 type Edit = (std::ops::Range<usize>, Vec<TokenWithSpan>);
 
+/// No statement can hold it.
+pub const EXCLUSION_MARK: char = '\0';
+
 pub fn respell(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
     let (tokens, mut edits) = (super::target::mark(tokens), Vec::new());
+    let mut open = Vec::new();
     for (index, token) in tokens.iter().enumerate() {
         let cursor = || Cursor { tokens: &tokens, index: index + 1 };
+        match (&token.token, unquoted(&token.token)) {
+            (Token::LParen, _) => open.push(index),
+            (Token::RParen, _) => drop(open.pop()),
+            (_, "exclude") => edits.extend(open.last().and_then(|&open| exclusion(cursor(), open)).into_iter().flatten()),
+            (_, "group") if cursor().take_words("by all") => edits.push((index + 2..index + 3, Vec::new())),
+            _ => {}
+        }
         match keyword_of(&token.token) {
             Keyword::FOR => edits.extend(locking_clause(cursor())),
             Keyword::INSERT => edits.extend(
@@ -151,6 +162,25 @@ fn using_alias(mut cursor: Cursor) -> Option<Edit> {
     let [alias] = cursor.name()? else { return None };
     let tokens = [Token::Comma, word("as"), Token::Period, alias.token.clone(), Token::RParen];
     Some((start..cursor.index, tokens.map(|token| TokenWithSpan::new(token, alias.span)).into()))
+}
+
+/// What a frame excludes travels in the name of the window that its own builds on, which may be
+/// empty, after [`EXCLUSION_MARK`]. `open` is the window's parenthesis.
+fn exclusion(mut cursor: Cursor, open: usize) -> Option<[Edit; 2]> {
+    let (start, first) = (cursor.index - 1, &cursor.tokens[open + 1]);
+    let bound = unquoted(&cursor.tokens[start - 1].token);
+    matches!(bound, "preceding" | "following" | "row").then_some(())?;
+    let choices = ["current row", "group", "ties", "no others"];
+    let excluded = choices.into_iter().find(|words| cursor.take_words(words))?;
+    (*cursor.peek(0) == Token::RParen).then_some(())?;
+    let (name, tokens) = match (&first.token, unquoted(&first.token)) {
+        (_, "partition" | "order" | "rows" | "range" | "groups") => ("", 0),
+        (Token::Word(name), _) => (name.value.as_str(), 1),
+        _ => return None,
+    };
+    let marked = keyword(&format!("{name}{EXCLUSION_MARK}{excluded}"), Keyword::NoKeyword);
+    let marked = vec![TokenWithSpan::new(marked, first.span)];
+    Some([(open + 1..open + 1 + tokens, marked), (start..cursor.index, Vec::new())])
 }
 
 /// Gives a clause for each table that one names, with the nearest of the two strengths there are.

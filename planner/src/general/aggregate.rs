@@ -10,7 +10,7 @@ use arrow_array::{Array, ArrayRef, BooleanArray};
 use arrow_schema::DataType;
 use crescando_frontend::{AggregateCall, AggregateKind, Relation};
 use crescando_storage::{
-    AggregateFunction, ArrayBuilder, ArrayReader, ColumnId, Error, Result, SortKey, Type, Value,
+    AggregateFunction, ArrayBuilder, ArrayReader, ColumnId, Error, Result, Type,
 };
 use datafusion::common::ScalarValue;
 use datafusion::error::Result as DataFusionResult;
@@ -22,9 +22,9 @@ use datafusion::logical_expr::{
 };
 
 use super::error::{from_datafusion, to_datafusion};
-use super::execution::row_bytes;
+
 use super::formula::{Identity, column, identified, name};
-use super::state::{State, depends_on_order, function_name};
+use super::gatherer::{Gatherer, Recipe};
 use super::translate::{Translator, fence};
 
 impl Translator<'_> {
@@ -41,16 +41,7 @@ impl Translator<'_> {
             if ty.has_equal_forms() {
                 // A key does not tell the value, so the group shows that of its first row.
                 groups.push(self.key(id).alias(name(self.add_column(ty))));
-                let first = Recipe {
-                    title: None,
-                    empty: State::First(None),
-                    inputs: vec![ty],
-                    arguments: 1,
-                    distinct: false,
-                    order: Vec::new(),
-                    result: ty,
-                };
-                results.push(call(first.into_udf(), vec![column(id)], None).alias(name(id)));
+                results.push(call(Recipe::first(ty).into_udf(), vec![column(id)], None).alias(name(id)));
             } else {
                 groups.push(self.key(id).alias(name(id)));
             }
@@ -69,7 +60,7 @@ impl Translator<'_> {
     }
 
     fn aggregate_call(&self, aggregate: &AggregateCall, result: Type) -> Expr {
-        let AggregateCall { function, arguments, distinct, filter, order } = aggregate;
+        let AggregateCall { function, arguments, distinct, filter, .. } = aggregate;
         if *function == AggregateKind::Basic(AggregateFunction::Count) && !distinct {
             return call(
                 count_udaf(),
@@ -77,32 +68,7 @@ impl Translator<'_> {
                 *filter,
             );
         }
-        let columns: Vec<_> =
-            arguments.iter().copied().chain(order.iter().map(|key| key.column)).collect();
-        let inputs: Vec<_> = columns.iter().map(|&id| self.ty(id)).collect();
-        let empty = State::new(*function, inputs.first().copied());
-        let mut order: Vec<_> = (arguments.len()..)
-            .zip(order)
-            .map(|(column, key)| SortKey { column, ..*key })
-            .collect();
-        if *distinct && depends_on_order(*function, result) {
-            // PostgreSQL finds distinct values by sorting them, and that order shows.
-            order.extend((0..arguments.len()).map(|column| SortKey {
-                column,
-                descending: false,
-                nulls_first: false,
-            }));
-        }
-        let title = Some(function_name(*function));
-        let recipe = Recipe {
-            title,
-            empty,
-            inputs,
-            arguments: arguments.len(),
-            distinct: *distinct,
-            order,
-            result,
-        };
+        let (recipe, columns) = self.recipe(aggregate, result);
         call(recipe.into_udf(), columns.into_iter().map(column).collect(), *filter)
     }
 }
@@ -117,20 +83,6 @@ fn call(function: Arc<AggregateUDF>, arguments: Vec<Expr>, filter: Option<Column
         Vec::new(),
         None,
     ))
-}
-
-/// How to compute one aggregate.
-#[derive(Debug)]
-struct Recipe {
-    title: Option<&'static str>,
-    empty: State,
-    /// The types of the arguments, then of the sort keys.
-    inputs: Vec<Type>,
-    arguments: usize,
-    distinct: bool,
-    /// Its columns are indexes into the inputs.
-    order: Vec<SortKey>,
-    result: Type,
 }
 
 impl Recipe {
@@ -187,69 +139,8 @@ impl AggregateUDFImpl for Function {
 #[derive(Debug)]
 struct Groups {
     recipe: Arc<Recipe>,
-    groups: Vec<Group>,
+    groups: Vec<Gatherer>,
     heap_bytes: usize,
-}
-
-#[derive(Clone, Debug)]
-struct Group {
-    state: State,
-    /// Only for `DISTINCT` and `ORDER BY`.
-    held: Option<Box<Held>>,
-}
-
-#[derive(Clone, Debug, Default)]
-struct Held {
-    seen: HashSet<Vec<Value>>,
-    /// Rows that reach the state once they are sorted.
-    rows: Vec<Vec<Value>>,
-    bytes: usize,
-}
-
-impl Group {
-    fn heap_bytes(&self) -> usize {
-        self.state.heap_bytes()
-            + self.held.as_ref().map_or(0, |held| size_of::<Held>() + held.bytes)
-    }
-
-    fn add(&mut self, recipe: &Recipe, row: &[Value]) -> Result<()> {
-        if recipe.distinct {
-            let key: Vec<_> = row[..recipe.arguments].iter().map(Value::key).collect();
-            let (held, bytes) = (self.held.get_or_insert_default(), row_bytes(&key));
-            if !held.seen.insert(key) {
-                return Ok(());
-            }
-            held.bytes += bytes;
-        }
-        if recipe.order.is_empty() {
-            return self.state.add(row);
-        }
-        let held = self.held.get_or_insert_default();
-        held.bytes += row_bytes(row);
-        held.rows.push(row.to_vec());
-        Ok(())
-    }
-
-    fn finish(mut self, recipe: &Recipe) -> Result<Value> {
-        let mut rows = self.held.map(|held| held.rows).unwrap_or_default();
-        rows.sort_by(|a, b| {
-            let mut orderings =
-                recipe.order.iter().map(|key| match (&a[key.column], &b[key.column]) {
-                    (a, b) if a.is_null() || b.is_null() => {
-                        if key.nulls_first {
-                            b.is_null().cmp(&a.is_null())
-                        } else {
-                            a.is_null().cmp(&b.is_null())
-                        }
-                    }
-                    (a, b) if key.descending => b.compare(a),
-                    (a, b) => a.compare(b),
-                });
-            orderings.find(|ordering| ordering.is_ne()).unwrap_or(std::cmp::Ordering::Equal)
-        });
-        rows.iter().try_for_each(|row| self.state.add(&row[..recipe.arguments]))?;
-        self.state.finish()
-    }
 }
 
 impl Groups {
@@ -260,7 +151,9 @@ impl Groups {
     }
 
     fn grow(&mut self, count: usize) {
-        self.groups.resize(count, Group { state: self.recipe.empty.clone(), held: None });
+        let (recipe, known) = (&self.recipe, self.groups.len());
+        self.groups.resize_with(count, || recipe.start());
+        self.heap_bytes += self.groups[known..].iter().map(Gatherer::heap_bytes).sum::<usize>();
     }
 
     /// Adds each `(row, group)`.
@@ -317,7 +210,7 @@ impl GroupsAccumulator for Groups {
     }
 
     fn size(&self) -> usize {
-        self.groups.capacity() * size_of::<Group>() + self.heap_bytes
+        self.groups.capacity() * size_of::<Gatherer>() + self.heap_bytes
     }
 
     fn state(&mut self, _: EmitTo) -> DataFusionResult<Vec<ArrayRef>> {

@@ -7,7 +7,7 @@ use crescando_storage::{Result, SortKey, Value};
 
 use super::cursor::{Cursor, Input, Machine, Register};
 use super::execution::{Memory, row_bytes};
-use super::gatherer::{Gatherer, compare_rows};
+use super::gatherer::{Gatherer, Recipe, compare_rows};
 
 /// A sort with a limit drops its surplus once it has this many rows more than twice the limit.
 const SURPLUS_ROWS: usize = 16;
@@ -125,7 +125,7 @@ pub struct Aggregate {
 }
 
 pub struct AggregateCall {
-    pub empty: Gatherer,
+    pub recipe: Recipe,
     pub inputs: Vec<Register>,
     pub filter: Option<Register>,
 }
@@ -134,7 +134,7 @@ impl Cursor for Aggregate {
     fn open(&mut self, machine: &mut Machine) -> Result<()> {
         self.buffer = Buffer::default();
         let key_columns = &self.columns[..self.columns.len() - self.calls.len()];
-        let empty = || self.calls.iter().map(|call| call.empty.clone()).collect::<Vec<_>>();
+        let empty = || self.calls.iter().map(|call| call.recipe.start()).collect::<Vec<_>>();
         let (mut places, mut memory) = (HashMap::new(), machine.execution.memory());
         let mut groups = Vec::from_iter(key_columns.is_empty().then(|| (Vec::new(), empty())));
         let mut inputs = Vec::new();
@@ -154,13 +154,14 @@ impl Cursor for Aggregate {
                     inputs.clear();
                     inputs.extend(call.inputs.iter().map(|&at| machine.registers[at].clone()));
                     let before = gatherer.heap_bytes();
-                    gatherer.add(&inputs)?;
+                    gatherer.add(&call.recipe, &inputs)?;
                     memory.grow(gatherer.heap_bytes().saturating_sub(before))?;
                 }
             }
         }
         let finish = |(keys, gatherers): (Vec<Value>, Vec<Gatherer>)| {
-            keys.into_iter().map(Ok).chain(gatherers.into_iter().map(Gatherer::finish)).collect()
+            let results = gatherers.into_iter().zip(&self.calls).map(|(gatherer, call)| gatherer.finish(&call.recipe));
+keys.into_iter().map(Ok).chain(results).collect()
         };
         self.buffer = Buffer::new(groups.into_iter().map(finish).collect::<Result<_>>()?, memory);
         Ok(())

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use crescando_frontend::{FrameBound, FrameUnit, Scalar, WindowCall};
+use crescando_frontend::{Exclusion, FrameBound, FrameUnit, Scalar, WindowCall};
 use crescando_storage::{
     ArrayReader, BinaryOp, Error, Interval, Result, SortKey, SqlState, Type, Value, Zone,
 };
@@ -32,6 +32,19 @@ impl Place<'_> {
 
     pub fn peers(&self) -> Range<usize> {
         self.groups[self.group]..self.groups[self.group + 1]
+    }
+
+    /// What is left of a frame: the rows before those excluded, the row itself, and those after.
+    pub fn without(&self, exclusion: Option<Exclusion>, frame: Range<usize>) -> [Range<usize>; 3] {
+        let own = self.row..self.row + 1;
+        let (gap, kept) = match exclusion {
+            None => return [frame, 0..0, 0..0],
+            Some(Exclusion::CurrentRow) => (own, 0..0),
+            Some(Exclusion::Group) => (self.peers(), 0..0),
+            Some(Exclusion::Ties) => (self.peers(), own),
+        };
+        let within = |row: usize| row.clamp(frame.start, frame.end);
+        [frame.start..within(gap.start), within(kept.start)..within(kept.end), within(gap.end)..frame.end]
     }
 
     /// Moves to `row`, which is the present one or the next.
@@ -160,7 +173,7 @@ impl Frame {
 
 impl Edge {
     fn new(value: Value, offset: &Value, add: bool, zone: &Zone) -> Result<Self> {
-        let is_time = matches!(value, Value::Time(_));
+        let is_time = matches!(value, Value::Time(_) | Value::TimeTz(_));
         let is_valid = match offset {
             Value::Float8(offset) => *offset >= 0.0,
             Value::Numeric(offset) => !offset.is_nan() && !offset.is_negative(),
@@ -209,6 +222,7 @@ fn integer(value: &Value) -> Option<i128> {
         Value::Int2(value) => Some(value.into()),
         Value::Int4(value) => Some(value.into()),
         Value::Int8(value) | Value::Time(value) => Some(value.into()),
+Value::TimeTz(value) => Some(value.utc_micros().into()),
         _ => None,
     }
 }

@@ -107,7 +107,7 @@ impl Translator<'_> {
             filter: None,
             partition: partition.to_vec(),
             order: order.to_vec(),
-            frame: Frame {
+            frame: Frame { exclusion: None,
                 unit: FrameUnit::Range,
                 start: FrameBound::UnboundedPreceding,
                 end: FrameBound::CurrentRow,

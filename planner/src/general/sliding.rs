@@ -57,23 +57,41 @@ impl<'a> Sliding<'a> {
         if let Some((_, value)) = self.last.as_ref().filter(|(last, _)| *last == frame) {
             return Ok(value.clone());
         }
+        let value = match self.advance(&frame)? {
+            Some(whole) => whole.finish()?,
+            None => self.entered_state.finish()?,
+        };
+        self.last = Some((frame, value.clone()));
+        Ok(value)
+    }
+
+    /// The result for a frame with a gap. `later` follows the part after it, as this does the first.
+    pub fn value_around(&mut self, [before, mut own, mut after]: [Range<usize>; 3], later: &mut Self) -> Result<Value> {
+        let mut state = self.state(&before)?;
+        own.try_for_each(|row| self.add(&mut state, row))?;
+        match self.merges_exactly {
+            true => state.merge(later.state(&after)?)?,
+            false => after.try_for_each(|row| self.add(&mut state, row))?,
+        }
+        state.finish()
+    }
+
+    fn state(&mut self, frame: &Range<usize>) -> Result<State> {
+        Ok(self.advance(frame)?.unwrap_or_else(|| self.entered_state.clone()))
+    }
+
+    /// Moves to a frame, and gives its state unless that is the one of the rows that have entered.
+    fn advance(&mut self, frame: &Range<usize>) -> Result<Option<State>> {
         if frame.start > self.entered.start {
-            self.restart(&frame)?;
+            self.restart(frame)?;
         }
         let mut state = std::mem::replace(&mut self.entered_state, self.empty.clone());
         (self.entered.end..frame.end).try_for_each(|row| self.add(&mut state, row))?;
         (self.entered_state, self.entered.end) = (state, frame.end);
-
-        let value = match (self.entered.start - frame.start).checked_sub(1) {
-            None => self.entered_state.finish()?,
-            Some(suffix) => {
-                let mut whole = self.suffixes[suffix].clone();
-                whole.merge(self.entered_state.clone())?;
-                whole.finish()?
-            }
-        };
-        self.last = Some((frame, value.clone()));
-        Ok(value)
+        let Some(suffix) = (self.entered.start - frame.start).checked_sub(1) else { return Ok(None) };
+        let mut whole = self.suffixes[suffix].clone();
+        whole.merge(self.entered_state.clone())?;
+        Ok(Some(whole))
     }
 
     fn restart(&mut self, frame: &Range<usize>) -> Result<()> {

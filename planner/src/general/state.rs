@@ -2,7 +2,7 @@
 
 use crescando_frontend::AggregateKind;
 use crescando_frontend::functions::AggregateState;
-use crescando_storage::{Accumulator, AggregateFunction, Error, Result, Type, Value};
+use crescando_storage::{Accumulator, AggregateFunction, Error, Result, Type, Value, Zone};
 
 use super::execution::heap_bytes;
 
@@ -15,12 +15,12 @@ pub enum State {
 
 impl State {
     /// `input` is the type of the first argument, which `count(*)` lacks.
-    pub fn new(function: AggregateKind, input: Option<Type>) -> Self {
+    pub fn new(function: AggregateKind, input: Option<Type>, zone: &Zone) -> Self {
         match function {
             AggregateKind::Basic(function) => {
                 Self::Basic(Accumulator::new(function, input.unwrap_or(Type::Bool)))
             }
-            AggregateKind::Extended(function) => Self::Extended(AggregateState::new(function)),
+            AggregateKind::Extended(function) => Self::Extended(AggregateState::in_zone(function, zone)),
         }
     }
 
@@ -52,7 +52,7 @@ impl State {
         }
     }
 
-    /// Zero for a new state.
+    
     pub fn heap_bytes(&self) -> usize {
         match self {
             Self::Basic(_) => 0,

@@ -147,23 +147,24 @@ impl Function {
                 // moves a frame back.
                 let rows = self.frame.rows(&place, rest.last(), &self.execution.context().zone)?;
                 last_frame = rows.start.max(last_frame.start)..rows.end.max(last_frame.end);
-                Ok(last_frame.clone())
+                Ok(place.without(self.call.frame.exclusion, last_frame.clone()))
             };
             let WindowFunction::Aggregate(function) = self.call.function else {
                 return self.value(&place, arguments, frame);
             };
-            let sliding = sliding.get_or_insert_with(|| {
-                let empty = State::new(function, self.types[..arguments.len()].first().copied());
+            let [before, after] = sliding.get_or_insert_with(|| {
+                let input = self.types[..arguments.len()].first().copied();
+                let empty = State::new(function, input, &self.execution.context().zone);
                 let filter = self.call.filter.and(rest.first());
-                Sliding::new(
-                    &self.execution,
-                    empty,
-                    !depends_on_order(function, self.result),
-                    arguments,
-                    filter,
-                )
+                let merges_exactly = !depends_on_order(function, self.result);
+                [empty.clone(), empty].map(|empty| {
+                    Sliding::new(&self.execution, empty, merges_exactly, arguments, filter)
+                })
             });
-            sliding.value(frame()?)
+            match (frame()?, self.call.frame.exclusion) {
+                ([whole, ..], None) => before.value(whole),
+                (parts, Some(_)) => before.value_around(parts, after),
+            }
         })
     }
 
@@ -172,7 +173,7 @@ impl Function {
         &self,
         place: &Place,
         arguments: &[ArrayReader],
-        frame: impl FnOnce() -> Result<Range<usize>>,
+        frame: impl FnOnce() -> Result<[Range<usize>; 3]>,
     ) -> Result<Value> {
         let (rows, peers, row) = (place.rows(), place.peers(), place.row);
         let integer = |index: usize, row| match arguments[index].value(row) {
@@ -181,7 +182,8 @@ impl Function {
         };
         let first_argument =
             |row: Option<usize>| row.map_or(Value::Null, |row| arguments[0].value(row));
-        let ordinal = |index: usize| Value::Int8(index as i64 + 1);
+        let frame = || frame().map(|[before, own, after]| before.chain(own).chain(after));
+let ordinal = |index: usize| Value::Int8(index as i64 + 1);
         Ok(match self.call.function {
             WindowFunction::RowNumber => ordinal(row - rows.start),
             WindowFunction::Rank => ordinal(peers.start - rows.start),

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use crescando_frontend::{Namespace, TransactionMode};
-use crescando_storage::Zone;
+use crescando_storage::{IntervalStyle, Zone};
 use crescando_table::Consistency;
 
 use super::parse::{
@@ -78,16 +78,16 @@ pub(super) const SETTINGS: &[Setting] = &[
     setting("crescando.direct", "on", DIRECT, "Whether statements may take the direct path."),
     setting("crescando.max_staleness", "1s", Kind::Applied(max_staleness), "How old a read of snapshot consistency may be."),
     setting("crescando.read_consistency", "sequential", Kind::Applied(read_consistency), "Which acknowledged writes a read is sure to see."),
-    reported("DateStyle", "ISO, MDY", Kind::Parsed(date_style), "How dates are written and read."),
+    reported("DateStyle", "ISO, MDY", DATE_STYLE, "How dates are written and read."),
     setting("default_transaction_deferrable", "off", DEFAULT_DEFERRABLE, "Whether new transactions are DEFERRABLE."),
     setting("default_transaction_isolation", "read committed", DEFAULT_LEVEL, "The isolation level of new transactions."),
     reported("default_transaction_read_only", "off", DEFAULT_READ_ONLY, "Whether new transactions may not write."),
     setting("enable_indexscan", "on", Kind::Applied(index_scan), "Whether reads may find their rows through an index."),
-    setting("extra_float_digits", "1", Kind::Parsed(extra_float_digits), "Above 0, floats are written exactly."),
+    setting("extra_float_digits", "1", FLOAT_DIGITS, "Above 0, floats are written exactly."),
     setting("idle_in_transaction_session_timeout", "0", IDLE_TIMEOUT, "How long a transaction may be idle, or 0."),
     reported("in_hot_standby", "off", Kind::ReadOnly, "Whether this server takes only reads."),
     reported("integer_datetimes", "on", Kind::ReadOnly, "Whether binary times are integers."),
-    reported("IntervalStyle", "postgres", Kind::OneOf(&["postgres"]), "How intervals are written."),
+    reported("IntervalStyle", "postgres", Kind::Applied(interval_style), "How intervals are written."),
     reported("is_superuser", "on", Kind::ReadOnly, "Whether the user may do everything."),
     setting("lc_collate", "C.UTF-8", Kind::ReadOnly, "How text is sorted."),
     setting("lc_ctype", "C.UTF-8", Kind::ReadOnly, "How characters are classified."),
@@ -108,6 +108,15 @@ pub(super) const SETTINGS: &[Setting] = &[
 ];
 
 const DIRECT: Kind = Kind::Applied(|given, effects| flag(given, &mut effects.direct));
+const DATE_STYLE: Kind = Kind::Applied(|given, effects| {
+    let styles = &mut effects.zone.styles;
+    (styles.date, styles.order) = date_style(given, *styles)?;
+    Ok(format!("{}, {}", styles.date, styles.order.name()))
+});
+const FLOAT_DIGITS: Kind = Kind::Applied(|given, effects| {
+    effects.zone.styles.extra_float_digits = extra_float_digits(given)?;
+    Ok(effects.zone.styles.extra_float_digits.to_string())
+});
 const DEFAULT_DEFERRABLE: Kind =
     Kind::Applied(|given, effects| flag(given, &mut effects.default_modes.is_deferrable));
 const DEFAULT_READ_ONLY: Kind =
@@ -191,6 +200,18 @@ fn search_path(given: &str, effects: &mut Effects) -> Shown {
 }
 
 fn zone(given: &str, effects: &mut Effects) -> Shown {
-    effects.zone = Zone::parse(given).map_err(|_| Refusal::Invalid(None))?;
+    let mut zone = Zone::parse(given).map_err(Refusal::Explained)?;
+    zone.styles = effects.zone.styles;
+    effects.zone = zone;
     Ok(effects.zone.name().to_string())
+}
+
+fn interval_style(given: &str, effects: &mut Effects) -> Shown {
+    let styles = IntervalStyle::ALL;
+    let Some(style) = styles.into_iter().find(|style| style.name().eq_ignore_ascii_case(given)) else {
+        let names = styles.map(IntervalStyle::name).join(", ");
+        return Err(Refusal::Invalid(Some(format!("Available values: {names}."))));
+    };
+    effects.zone.styles.interval = style;
+    Ok(style.name().into())
 }

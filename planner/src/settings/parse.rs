@@ -2,7 +2,7 @@
 
 use crescando_frontend::IsolationLevel;
 use crescando_frontend::limits::MAX_NAME_BYTES;
-use crescando_storage::{Error, Result, SqlState, Type, Value, Zone};
+use crescando_storage::{DateOrder, DateStyle, Error, Result, SqlState, Styles, Type, Value, Zone};
 
 /// The units of a time, largest first, in milliseconds.
 const UNITS: [(&str, f64); 6] =
@@ -130,23 +130,42 @@ pub(super) fn client_encoding(name: &str) -> Result<String, Refusal> {
     }
 }
 
-pub(super) fn date_style(style: &str) -> Result<String, Refusal> {
-    for word in style.split(',') {
-        match word.trim().to_ascii_lowercase().as_str() {
-            "iso" | "mdy" | "us" | "noneuro" | "noneuropean" | "default" => {}
-            "sql" | "postgres" | "german" | "dmy" | "ymd" | "euro" | "european" => {
-                return Err(Refusal::Unsupported("\"ISO, MDY\"".into()));
+/// What is not given stays as it is, except that `German` puts the day first.
+pub(super) fn date_style(given: &str, mut kept: Styles) -> Result<(DateStyle, DateOrder), Refusal> {
+    fn agrees<T: Copy + PartialEq>(chosen: &mut Option<T>, choice: T) -> bool {
+        chosen.replace(choice).is_none_or(|earlier| earlier == choice)
+    }
+    let (mut style, mut order) = (None, None);
+    for word in given.split(',').filter(|_| !given.trim().is_empty()) {
+        let is_valid = match word.trim().trim_matches('"').to_ascii_lowercase().as_str() {
+            "iso" => agrees(&mut style, DateStyle::Iso),
+            "sql" => agrees(&mut style, DateStyle::Sql),
+            "german" => {
+                kept.order = DateOrder::Dmy;
+                agrees(&mut style, DateStyle::German)
             }
-            _ => return Err(Refusal::Invalid(None)),
+            word if word.starts_with("postgres") => agrees(&mut style, DateStyle::Postgres),
+            "ymd" => agrees(&mut order, DateOrder::Ymd),
+            word if word == "dmy" || word.starts_with("euro") => agrees(&mut order, DateOrder::Dmy),
+            word if matches!(word, "mdy" | "us") || word.starts_with("noneuro") => {
+                agrees(&mut order, DateOrder::Mdy)
+            }
+            "default" => {
+                kept = Styles::DEFAULT;
+                true
+            }
+            _ => false,
+        };
+        if !is_valid {
+            return Err(Refusal::Invalid(None));
         }
     }
-    Ok("ISO, MDY".into())
+    Ok((style.unwrap_or(kept.date), order.unwrap_or(kept.order)))
 }
 
-pub(super) fn extra_float_digits(digits: &str) -> Result<String, Refusal> {
-    match digits.trim().parse::<i32>() {
-        Ok(digits @ 1..=3) => Ok(digits.to_string()),
-        Ok(-15..=0) => Err(Refusal::Unsupported("1, 2, 3".into())),
+pub(super) fn extra_float_digits(digits: &str) -> Result<i8, Refusal> {
+    match digits.trim().parse() {
+        Ok(digits @ -15..=3) => Ok(digits),
         _ => Err(Refusal::Invalid(None)),
     }
 }

@@ -41,9 +41,9 @@ impl AggregateFunction {
             (Sum | Avg, Int2 | Int4 | Int8 | Numeric(_)) => Some(Numeric(None)),
             (Avg, Float4) => Some(Float8),
             (Sum | Avg, ty @ (Float4 | Float8 | Interval(_))) => Some(ty),
-            (Sum | Avg, _) | (Min | Max, Bool | Bytea | Uuid) => None,
+            (Sum | Avg, _) | (Min | Max, Bool | Bytea | Uuid | Json | Jsonb | Record) => None,
             (Min | Max, Varchar(_)) => Some(Text),
-            (Min | Max, ty) => Some(ty),
+            (Min | Max, ty) => ty.is_comparable().then_some(ty),
         }
     }
 }

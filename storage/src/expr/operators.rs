@@ -42,6 +42,10 @@ impl UnaryOp {
 impl CompareOp {
     #[inline]
     pub fn apply(self, left: &Value, right: &Value) -> Result<Value> {
+        if let Value::Record(_) | Value::Array(_) = left {
+            use CompareOp::*;
+            left.check_fields(right, !matches!(self, Eq | NotEq | Distinct | NotDistinct))?;
+        }
         match left.try_compare(right) {
             Some(order) => Ok(Value::Bool(self.holds(order))),
             None if !left.is_null() && !right.is_null() => {
@@ -173,6 +177,12 @@ fn add_time(left: &Value, right: &Value, zone: &Zone) -> Result<Option<Value>> {
             }
             infinity => Timestamp(infinity),
         },
+        (&Date(date), Value::TimeTz(time)) => TimestampTz(match date {
+            i32::MIN => i64::MIN,
+            i32::MAX => i64::MAX,
+            _ => calendar::join(date.into(), time.utc_micros())?,
+        }),
+        (Value::TimeTz(time), Value::Interval(span)) => Value::TimeTz(time.plus(span.micros)),
         (&Date(date), &Value::Interval(span)) => Timestamp(calendar::add_interval(
             calendar::midnight(date, &Zone::UTC)?,
             span,
@@ -206,6 +216,9 @@ fn subtract_time(left: &Value, right: &Value, zone: &Zone) -> Result<Option<Valu
         (Time(a), Time(b)) => Value::Interval(Interval { months: 0, days: 0, micros: a - b }),
         (&Time(time), Value::Interval(span)) => {
             Time((time - span.micros % MICROS_PER_DAY).rem_euclid(MICROS_PER_DAY))
+        }
+        (Value::TimeTz(time), Value::Interval(span)) => {
+            Value::TimeTz(time.plus(-(span.micros % MICROS_PER_DAY)))
         }
         (Timestamp(a), Timestamp(b)) | (TimestampTz(a), TimestampTz(b)) => {
             Value::Interval(Interval::between(*a, *b)?)

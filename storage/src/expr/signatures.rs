@@ -5,6 +5,7 @@ use crate::Type::{self, Bytea, Date, Float4, Float8, Int2, Int4, Int8, Text};
 
 const NUMERIC: Type = Type::Numeric(None);
 const TIME: Type = Type::Time(None);
+const TIMETZ: Type = Type::TimeTz(None);
 const TIMESTAMP: Type = Type::Timestamp(None);
 const TIMESTAMPTZ: Type = Type::TimestampTz(None);
 const INTERVAL: Type = Type::Interval(None);
@@ -51,6 +52,10 @@ impl BinaryOp {
                 (INTERVAL, Date, TIMESTAMP),
                 (TIME, INTERVAL, TIME),
                 (INTERVAL, TIME, TIME),
+                (Date, TIMETZ, TIMESTAMPTZ),
+                (TIMETZ, Date, TIMESTAMPTZ),
+                (TIMETZ, INTERVAL, TIMETZ),
+                (INTERVAL, TIMETZ, TIMETZ),
                 (TIMESTAMP, INTERVAL, TIMESTAMP),
                 (INTERVAL, TIMESTAMP, TIMESTAMP),
                 (TIMESTAMPTZ, INTERVAL, TIMESTAMPTZ),
@@ -62,6 +67,7 @@ impl BinaryOp {
                 (Date, Date, Int4),
                 (Date, INTERVAL, TIMESTAMP),
                 (TIME, TIME, INTERVAL),
+                (TIMETZ, INTERVAL, TIMETZ),
                 (TIME, INTERVAL, TIME),
                 (TIMESTAMP, TIMESTAMP, INTERVAL),
                 (TIMESTAMP, INTERVAL, TIMESTAMP),

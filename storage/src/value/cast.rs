@@ -1,6 +1,7 @@
 //! Casts: which there are, where each applies by itself, and what it gives.
 
 use super::calendar::{self, MICROS_PER_DAY, is_finite_timestamp};
+use super::datetime::IntervalModifier;
 use super::{TimeTz, float, integer, oid, string};
 use crate::{Error, Interval, Numeric, Result, SqlState, Type, Value, Zone};
 
@@ -49,8 +50,8 @@ impl Type {
         }
     }
 
-    /// Whether the cast to `to` depends on a session's settings in PostgreSQL: on its time zone, or
-    /// on its styles for dates and intervals. Replicas must not be left to evaluate such a cast.
+    /// Whether the cast to `to` depends on a session's settings in PostgreSQL: on its time zone, its
+    /// styles or its clock. Replicas must not be left to evaluate such a cast.
     pub fn cast_needs_session(self, to: Type) -> bool {
         use Type::*;
         match (self, to) {
@@ -60,7 +61,7 @@ impl Type {
             (TimestampTz(_), TimestampTz(_)) | (TimeTz(_), TimeTz(_)) => false,
             (_, TimeTz(_)) => true,
             (TimestampTz(_), _) | (_, TimestampTz(_)) => true,
-            (Date | Timestamp(_) | Interval(_) | Record, _) if to.is_string() => true,
+            (Float4 | Float8 | Date | Timestamp(_) | Interval(_) | Record, _) if to.is_string() => true,
             (_, Date | Time(_) | Timestamp(_) | Interval(_)) => self.is_string(),
             _ => false,
         }
@@ -79,7 +80,8 @@ impl Value {
             (Value::Text(text) | Value::Char(text), _) if to.is_string() => {
                 string::fit(text, to, explicit)
             }
-            (Value::Text(text) | Value::Char(text), Type::Array(_)) => {
+            // Unlike a literal, a string is read without regard to an interval's fields.
+            (Value::Text(text) | Value::Char(text), Type::Array(_) | Type::Interval(_)) => {
                 Value::parse(text, to.unmodified(), zone)?.cast(to, explicit, zone)
             }
             (Value::Text(text) | Value::Char(text), _) => Value::parse(text, to, zone),
@@ -121,7 +123,7 @@ impl Value {
             (Value::Jsonb(_), Type::Json) => Value::Json(self.to_text(zone).into()),
             (Value::Jsonb(document), _) => document.to_scalar(to)?.cast(to, true, zone)?,
             (&Value::Time(micros), Type::TimeTz(_)) => {
-                Value::TimeTz(TimeTz::from_time(micros, zone)?)
+                Value::TimeTz(TimeTz::from_time(micros, zone))
             }
             (Value::TimeTz(time), Type::Time(_)) => Value::Time(time.micros),
             (&Value::TimestampTz(utc), Type::TimeTz(_)) if is_finite_timestamp(utc) => {
@@ -183,10 +185,12 @@ impl Value {
                 *number = number.fit(precision, scale)?
             }
             (Value::Time(micros), Type::Time(Some(digits)))
-            | (Value::TimeTz(TimeTz { micros, .. }), Type::TimeTz(Some(digits)))
-            | (Value::Interval(Interval { micros, .. }), Type::Interval(Some(digits))) => {
+            | (Value::TimeTz(TimeTz { micros, .. }), Type::TimeTz(Some(digits))) => {
                 *micros = calendar::round_micros(*micros, digits)
-                    .ok_or_else(|| calendar::out_of_range("interval"))?;
+                    .ok_or_else(|| calendar::out_of_range("time"))?;
+            }
+            (Value::Interval(interval), Type::Interval(packed @ Some(_))) => {
+                *interval = IntervalModifier::new(packed).apply(*interval)?
             }
             (Value::Timestamp(micros), Type::Timestamp(Some(digits)))
             | (Value::TimestampTz(micros), Type::TimestampTz(Some(digits)))

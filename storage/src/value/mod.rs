@@ -1,17 +1,16 @@
 //! SQL types and values, behaving as PostgreSQL 15's do.
 //!
 //! A [`Value`] carries no modifier and no session setting. A length, scale or precision belongs to
-//! a [`Type`] and is applied once, when a value is parsed or cast to that type. The one setting
-//! that matters, the time [`Zone`], is an argument. So all here is a pure function, and gives the
-//! same result or the same error on every replica.
+//! a [`Type`] and is applied once, when a value is parsed or cast to that type. The settings that
+//! matter, and the clock, come as an argument: the session's [`Zone`]. So all here is a pure
+//! function, and gives the same result or the same error on every replica.
 //!
 //! `text` and `binary` hold the two wire forms, and `cast` the conversions. They only dispatch: the
 //! rules of each family of types are in `integer`, `float`, `numeric`, `string`, `bytes`,
 //! `datetime`, `json`, `oid` and `composite`. `stored` and `arrow` give the forms in which chunks
 //! and results hold values.
 //!
-//! Left out: collations other than "C", encodings other than UTF-8, output styles other than
-//! PostgreSQL's defaults, and inputs such as `'now'` that read a clock.
+//! Left out: collations other than "C", and encodings other than UTF-8.
 
 mod arrow;
 mod binary;
@@ -39,11 +38,11 @@ use serde::{Deserialize, Serialize};
 pub use arrow::*;
 pub use cast::CastContext;
 pub use composite::{Array, MAX_ARRAY_ELEMENTS, Record};
-pub use datetime::{Interval, TimeTz, Zone, calendar};
+pub use datetime::{DateOrder, DateStyle, Interval, IntervalStyle, Styles, TimeTz, Zone, calendar};
 pub use json::Jsonb;
 pub use numeric::{Numeric, Rounding};
 pub use oid::UNKNOWN_TYPE_OID;
-pub use string::{MAX_STRING_BYTES, decode_utf8};
+pub use string::{MAX_STRING_BYTES, decode_utf8, lower_case, upper_case};
 pub use types::{Element, Type};
 
 /// One value. Its serialized form is a file format: only append variants.

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use super::datetime::{format, parse, parse_interval};
-use super::{Jsonb, TimeTz, bytes, composite, float, integer, json, oid, string};
+use super::datetime::{IntervalModifier, format, format_interval, parse, parse_interval};
+use super::{Jsonb, bytes, composite, float, integer, json, oid, string};
 use crate::{Error, Result, SqlState, Type, Value, Zone};
 
 impl Value {
@@ -21,17 +21,20 @@ impl Value {
                 string::fit(text, ty, false)
             }
             Type::Bytea => bytes::parse_bytea(text).map(Value::Bytea),
-            Type::Date => parse::date(text).map(Value::Date),
-            Type::Time(_) => Value::Time(parse::time(text)?).fit(ty),
-            Type::Timestamp(_) => Value::Timestamp(parse::timestamp(text, None)?).fit(ty),
-            Type::TimestampTz(_) => Value::TimestampTz(parse::timestamp(text, Some(zone))?).fit(ty),
-            Type::Interval(_) => Value::Interval(parse_interval::interval(text)?).fit(ty),
+            Type::Date => parse::date(text, zone).map(Value::Date),
+            Type::Time(_) => Value::Time(parse::time(text, zone)?).fit(ty),
+            Type::Timestamp(_) => Value::Timestamp(parse::timestamp(text, false, zone)?).fit(ty),
+            Type::TimestampTz(_) => Value::TimestampTz(parse::timestamp(text, true, zone)?).fit(ty),
+            Type::Interval(packed) => {
+                let (modifier, style) = (IntervalModifier::new(packed), zone.styles.interval);
+                Value::Interval(parse_interval::interval(text, modifier, style)?).fit(ty)
+            }
             Type::Uuid => bytes::parse_uuid(text).map(Value::Uuid),
             Type::Json => json::validate(text).map(|()| Value::Json(text.into())),
             Type::Jsonb => Jsonb::parse(text).map(Value::Jsonb),
             Type::Array(element) => composite::text::parse_array(text, element.ty(), zone),
             Type::Record => Err(Error::unsupported("input of anonymous composite types")),
-            Type::TimeTz(_) => Value::TimeTz(TimeTz::parse(text, zone)?).fit(ty),
+            Type::TimeTz(_) => Value::TimeTz(parse::timetz(text, zone)?).fit(ty),
             Type::Oid => oid::parse(text).map(Value::Oid),
             Type::RegType => oid::parse_type(text).map(Value::RegType),
         }
@@ -46,6 +49,12 @@ impl Value {
             Value::Int2(number) => integer::write_text(*number, out),
             Value::Int4(number) => integer::write_text(*number, out),
             Value::Int8(number) => integer::write_text(*number, out),
+            Value::Float4(number) if zone.styles.extra_float_digits <= 0 => {
+                float::write_rounded((*number).into(), f32::DIGITS, zone.styles.extra_float_digits, out)
+            }
+            Value::Float8(number) if zone.styles.extra_float_digits <= 0 => {
+                float::write_rounded(*number, f64::DIGITS, zone.styles.extra_float_digits, out)
+            }
             Value::Float4(number) => float::write_f32(*number, out),
             Value::Float8(number) => float::write_f64(*number, out),
             Value::Numeric(number) => number.write_text(out),
@@ -53,11 +62,11 @@ impl Value {
                 out.extend_from_slice(text.as_bytes())
             }
             Value::Bytea(value) => bytes::write_bytea(value, out),
-            Value::Date(date) => format::write_date(*date, out),
+            Value::Date(date) => format::write_date(*date, zone.styles, out),
             Value::Time(time) => format::write_clock(time.unsigned_abs(), out),
-            Value::Timestamp(timestamp) => format::write_timestamp(*timestamp, None, out),
-            Value::TimestampTz(timestamp) => format::write_timestamp(*timestamp, Some(zone), out),
-            Value::Interval(interval) => format::write_interval(*interval, out),
+            Value::Timestamp(timestamp) => format::write_timestamp(*timestamp, false, zone, out),
+            Value::TimestampTz(timestamp) => format::write_timestamp(*timestamp, true, zone, out),
+            Value::Interval(interval) => format_interval::write_interval(*interval, zone.styles.interval, out),
             Value::Uuid(value) => bytes::write_uuid(value, out),
             Value::Jsonb(document) => document.write_text(out),
             Value::Array(array) => composite::text::write_array(array, zone, out),

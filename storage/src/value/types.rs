@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::datetime::IntervalModifier;
+
 /// A column's or an expression's type. Its serialized form is a file format: only append variants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Type {
@@ -22,10 +24,11 @@ pub enum Type {
     Char(Option<u32>),
     Bytea,
     Date,
-    /// With the digits of a second that it keeps, if declared; so too the next three.
+    /// With the digits of a second that it keeps, if declared; so too the next two.
     Time(Option<u8>),
     Timestamp(Option<u8>),
     TimestampTz(Option<u8>),
+    /// With its fields and digits, if declared, as [`Type::interval`] packs them.
     Interval(Option<u8>),
     Uuid,
     /// Text that is valid JSON, kept as it was written.
@@ -63,9 +66,6 @@ const NO_MODIFIER: i32 = -1;
 
 /// The length of a variable-length value's header, which PostgreSQL counts into some modifiers.
 const HEADER_BYTES: i32 = 4;
-
-/// The upper half of an interval's modifier when it keeps all its fields.
-const ALL_INTERVAL_FIELDS: i32 = 0x7FFF << 16;
 
 impl Type {
     /// Every type but the arrays, without a modifier.
@@ -172,7 +172,7 @@ impl Type {
             | Type::TimeTz(Some(digits))
             | Type::Timestamp(Some(digits))
             | Type::TimestampTz(Some(digits)) => digits as i32,
-            Type::Interval(Some(digits)) => ALL_INTERVAL_FIELDS | digits as i32,
+            Type::Interval(packed @ Some(_)) => IntervalModifier::new(packed).number(),
             Type::Array(element) => element.modifier,
             _ => NO_MODIFIER,
         }
@@ -191,7 +191,7 @@ impl Type {
             Type::TimeTz(_) => Type::TimeTz(digits),
             Type::Timestamp(_) => Type::Timestamp(digits),
             Type::TimestampTz(_) => Type::TimestampTz(digits),
-            Type::Interval(_) => Type::Interval(digits),
+            Type::Interval(_) => Type::Interval(Some(IntervalModifier::pack(modifier))),
             _ => self,
         }
     }
@@ -253,7 +253,7 @@ impl fmt::Display for Type {
             Type::Time(digits) => ("time", digits.map(u32::from), " without time zone"),
             Type::Timestamp(digits) => ("timestamp", digits.map(u32::from), " without time zone"),
             Type::TimestampTz(digits) => ("timestamp", digits.map(u32::from), " with time zone"),
-            Type::Interval(digits) => ("interval", digits.map(u32::from), ""),
+            Type::Interval(packed) => return write!(f, "interval{}", IntervalModifier::new(packed)),
             Type::TimeTz(digits) => ("time", digits.map(u32::from), " with time zone"),
             Type::Array(element) => return write!(f, "{}[]", element.ty()),
             _ => (self.catalog_name(), None, ""),

@@ -1,13 +1,12 @@
 //! The running sums behind variance and standard deviation.
 
 use crescando_storage::{Error, Numeric, Result, Value};
-use serde::{Deserialize, Serialize};
 
 use crate::functions::math::sqrt_to_scale;
 use crate::functions::out_of_range;
 
 /// Which measure of spread is wanted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Spread {
     /// Of a sample, rather than of the whole population.
     pub sample: bool,
@@ -23,7 +22,7 @@ impl Spread {
 }
 
 /// For integers and `numeric`, whose sums are exact.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(super) struct ExactMoments {
     count: i64,
     sum: Numeric,
@@ -75,13 +74,11 @@ impl ExactMoments {
 }
 
 /// For floats, by the method of Youngs and Cramer, which does not subtract two large sums.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct FloatMoments {
-    count: i64,
-    sum: f64,
+    pub count: i64, pub sum: f64,
     /// The sum of the squared deviations from the mean; NaN once a value was not finite.
-    deviations: f64,
-}
+    pub deviations: f64, }
 
 impl FloatMoments {
     pub fn add(&mut self, x: f64) -> Result<()> {

@@ -340,9 +340,9 @@ impl Compiler {
         for (column, call) in aggregates {
             if let Some(&result) = self.registers.get(column) {
                 let translator = Translator::new(&self.scope);
-                let (empty, inputs) = translator.gatherer(call, translator.ty(*column));
+                let (recipe, inputs) = translator.recipe(call, translator.ty(*column));
                 let filter = call.filter.map(|filter| self.register(filter));
-                calls.push(buffered::AggregateCall { empty, inputs: self.registers(&inputs), filter });
+                calls.push(buffered::AggregateCall { recipe, inputs: self.registers(&inputs), filter });
                 columns.push(result);
             }
         }

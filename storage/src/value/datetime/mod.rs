@@ -8,16 +8,23 @@
 //! Input tries the fixed ISO layout first (`iso`), which is what programs send. Anything else is
 //! cut into `tokens`, which `parse` and `parse_interval` then read by PostgreSQL's rules.
 
+mod abbreviations;
 pub mod calendar;
 pub(super) mod format;
+pub(super) mod format_interval;
 mod interval;
+mod interval_modifier;
 mod iso;
 pub(super) mod parse;
 pub(super) mod parse_interval;
+mod session;
+mod styles;
 mod timetz;
 mod tokens;
 mod zone;
 
 pub use interval::Interval;
+pub(super) use interval_modifier::IntervalModifier;
+pub use styles::{DateOrder, DateStyle, IntervalStyle, Styles};
 pub use timetz::TimeTz;
 pub use zone::Zone;

@@ -2,7 +2,7 @@
 //!
 //! Tokens fill [`Fields`] from left to right, and none may be filled twice. What a bare number
 //! means depends on its length and on the fields filled so far. Where that leaves a choice, the
-//! order is month, day, year, as under PostgreSQL's default `DateStyle`.
+//! session's [`DateOrder`] decides.
 
 use super::calendar::{
     self, Date, JULIAN_EPOCH_DAYS, MICROS_PER_DAY, MICROS_PER_HOUR, MICROS_PER_SECOND,
@@ -10,14 +10,14 @@ use super::calendar::{
 };
 use super::iso;
 use super::tokens::{self, Fault, Keyword, Parsed, Token, field, fraction_micros, split_fraction};
-use crate::{Error, Result, Zone};
+use crate::{DateOrder, Error, Result, TimeTz, Zone};
 
 #[inline]
-pub(in crate::value) fn date(text: &str) -> Result<i32> {
+pub(in crate::value) fn date(text: &str, session: &Zone) -> Result<i32> {
     if let Some((days, [])) = iso::date(text.as_bytes()) {
         return Ok(days as i32);
     }
-    match moment(text).map_err(|fault| fault.into_error("date", text))? {
+    match moment(text, session).map_err(|fault| fault.into_error("date", text))? {
         Moment::Infinity { negative } => Ok(if negative { i32::MIN } else { i32::MAX }),
         Moment::At { days, .. } => {
             calendar::checked_date(days).map_err(|error| quoting(error, text))
@@ -26,29 +26,32 @@ pub(in crate::value) fn date(text: &str) -> Result<i32> {
 }
 
 #[inline]
-pub(in crate::value) fn time(text: &str) -> Result<i64> {
+pub(in crate::value) fn time(text: &str, session: &Zone) -> Result<i64> {
     match iso::time(text.as_bytes()) {
         Some((micros, [])) => Ok(micros),
-        _ => time_of_day(text).map_err(|fault| fault.into_error("time", text)),
+        _ => Ok(time_of_day(text, session).map_err(|fault| fault.into_error("time", text))?.micros),
     }
 }
 
-/// With the session's zone this reads a `timestamptz`. Without, it reads a `timestamp`, which
-/// ignores a zone in the text.
+pub(in crate::value) fn timetz(text: &str, session: &Zone) -> Result<TimeTz> {
+    time_of_day(text, session).map_err(|fault| fault.into_error("time with time zone", text))
+}
+
+/// If it `has_zone`, this reads a `timestamptz`. A `timestamp` ignores a zone in the text.
 #[inline]
-pub(in crate::value) fn timestamp(text: &str, session: Option<&Zone>) -> Result<i64> {
+pub(in crate::value) fn timestamp(text: &str, has_zone: bool, session: &Zone) -> Result<i64> {
     if let Some((days, micros, offset)) = iso::timestamp(text.as_bytes()) {
-        return match (session, offset) {
-            (None, _) => calendar::join(days, micros),
-            (Some(_), Some(offset)) => calendar::join(days, micros - offset * MICROS_PER_SECOND),
-            (Some(zone), None) => zone.instant(days, micros),
+        return match (has_zone, offset) {
+            (false, _) => calendar::join(days, micros),
+            (true, Some(offset)) => calendar::join(days, micros - offset * MICROS_PER_SECOND),
+            (true, None) => session.instant(days, micros),
         };
     }
-    let type_name = if session.is_some() { "timestamp with time zone" } else { "timestamp" };
-    match moment(text).map_err(|fault| fault.into_error(type_name, text))? {
+    let type_name = if has_zone { "timestamp with time zone" } else { "timestamp" };
+    match moment(text, session).map_err(|fault| fault.into_error(type_name, text))? {
         Moment::Infinity { negative } => Ok(if negative { i64::MIN } else { i64::MAX }),
         Moment::At { days, micros, zone } => {
-            let zone = session.map_or(&Zone::UTC, |session| zone.as_ref().unwrap_or(session));
+            let zone = if has_zone { zone.as_ref().unwrap_or(session) } else { &Zone::UTC };
             zone.instant(days, micros).map_err(|error| quoting(error, text))
         }
     }
@@ -63,8 +66,8 @@ enum Moment {
     Infinity { negative: bool },
 }
 
-fn moment(text: &str) -> Parsed<Moment> {
-    let mut fields = Fields::read(text, false)?;
+fn moment(text: &str, session: &Zone) -> Parsed<Moment> {
+    let mut fields = Fields::read(text, false, session)?;
     let (days, micros) = (fields.days()?, fields.micros()?);
     match (fields.special.take(), days) {
         (Some(special), None) if micros.is_none() => Ok(special),
@@ -75,15 +78,20 @@ fn moment(text: &str) -> Parsed<Moment> {
     }
 }
 
-fn time_of_day(text: &str) -> Parsed<i64> {
-    let fields = Fields::read(text, true)?;
-    // The zone is dropped, yet PostgreSQL insists that it have a definite offset.
-    if fields.days()?.is_none() && fields.zone.as_ref().is_some_and(Zone::has_changes) {
+fn time_of_day(text: &str, session: &Zone) -> Parsed<TimeTz> {
+    let fields = Fields::read(text, true, session)?;
+    let days = fields.days()?;
+    // Even where the zone is dropped, PostgreSQL insists that it have a definite offset.
+    if days.is_none() && fields.zone.as_ref().is_some_and(Zone::has_changes) {
         return Err(Fault::Syntax);
     }
     match fields.micros()? {
         Some(micros) if micros > MICROS_PER_DAY => Err(Fault::FieldRange),
-        Some(micros) if fields.special.is_none() => Ok(micros),
+        Some(micros) if fields.special.is_none() => {
+            let days = days.or_else(|| session.today()).unwrap_or(0);
+            let offset = fields.zone.as_ref().unwrap_or(session).offset_on(days, micros);
+            Ok(TimeTz { micros, offset })
+        }
         _ => Err(Fault::Syntax),
     }
 }
@@ -92,6 +100,7 @@ fn time_of_day(text: &str) -> Parsed<i64> {
 struct Fields {
     /// The input is a `time`, so digits are not taken for a date.
     time_only: bool,
+    session: Zone,
     year: Option<i64>,
     /// The year had one or two digits, and means one from 1970 to 2069.
     short_year: bool,
@@ -106,6 +115,7 @@ struct Fields {
     clock: Option<(i64, i64)>,
     afternoon: Option<bool>,
     zone: Option<Zone>,
+    summer: Option<()>,
     special: Option<Moment>,
 }
 
@@ -113,11 +123,15 @@ fn fill<T>(slot: &mut Option<T>, value: T) -> Parsed<()> {
     if slot.replace(value).is_some() { Err(Fault::Syntax) } else { Ok(()) }
 }
 
+fn no_clock(word: &str) -> Fault {
+    Fault::Other(Error::unsupported(format_args!("date/time input \"{word}\" outside a session")))
+}
+
 impl Fields {
-    fn read(text: &str, time_only: bool) -> Parsed<Fields> {
+    fn read(text: &str, time_only: bool, session: &Zone) -> Parsed<Fields> {
         let text = text.to_ascii_lowercase();
         let tokens = tokens::tokenize(&text)?;
-        let mut fields = Fields { time_only, ..Fields::default() };
+        let mut fields = Fields { time_only, session: session.clone(), ..Fields::default() };
         let mut rest = &tokens[..];
         if time_only
             && let [Token::Compound(date), Token::Clock(_), ..]
@@ -139,6 +153,10 @@ impl Fields {
                 },
             }
         }
+        if fields.summer.is_some() {
+            let standard = fields.zone.as_ref().and_then(Zone::fixed_offset).ok_or(Fault::Syntax)?;
+            fields.zone = Some(Zone::fixed(standard + 3600).map_err(Fault::Other)?);
+        }
         Ok(fields)
     }
 
@@ -159,7 +177,7 @@ impl Fields {
         rest: &mut impl Iterator<Item = Token<'a>>,
     ) -> Parsed<()> {
         match keyword {
-            Keyword::Month(_) | Keyword::Weekday if self.time_only => Err(Fault::Syntax),
+            Keyword::Month(_) | Keyword::Weekday | Keyword::DaysFromToday(_) if self.time_only => Err(Fault::Syntax),
             Keyword::Month(month) => {
                 // In `8 jan 1999` the number was taken for the month until now.
                 if !self.named_month && self.day.is_none() {
@@ -191,12 +209,33 @@ impl Fields {
                 fill(&mut self.special, Moment::Infinity { negative })
             }
             Keyword::Midnight => fill(&mut self.clock, (0, 0)).and(fill(&mut self.zone, Zone::UTC)),
-            Keyword::Relative => Err(Fault::Other(
-                Error::unsupported(format_args!("date/time input \"{word}\""))
-                    .with_hint("Use now() or current_date."),
-            )),
+            Keyword::Now => self.now(),
+            Keyword::DaysFromToday(days) => {
+                self.set_days(self.session.today().ok_or_else(|| no_clock(word))? + days)
+            }
+            Keyword::Summer => fill(&mut self.summer, ()),
             Keyword::Noise => Ok(()),
         }
+    }
+
+    fn now(&mut self) -> Parsed<()> {
+        let now = self.session.now.ok_or_else(|| no_clock("now"))?;
+        let (days, micros) = calendar::split(self.session.wall_clock(now));
+        if !self.time_only {
+            self.set_days(days)?;
+            let zone = Zone::fixed(self.session.offset_at(now)).map_err(Fault::Other)?;
+            fill(&mut self.zone, zone)?;
+        }
+        self.set_clock((micros / MICROS_PER_HOUR, micros % MICROS_PER_HOUR))
+    }
+
+    fn set_days(&mut self, days: i64) -> Parsed<()> {
+        let Date { year, month, day } = Date::from_days(days);
+        if !self.has_no_date() {
+            return Err(Fault::Syntax);
+        }
+        (self.year, self.month, self.day) = (Some(year), Some(month), Some(day));
+        Ok(())
     }
 
     fn clock(&mut self, text: &str) -> Parsed<()> {
@@ -271,13 +310,22 @@ impl Fields {
 
     fn date_field(&mut self, digits: &str) -> Parsed<()> {
         let (value, long) = (Some(field(digits)?), digits.len() > 2);
+        let order = self.session.styles.order;
+        let is_year = long || order == DateOrder::Ymd;
         match (self.year, self.month, self.day) {
             _ if self.has_date() => return Err(Fault::Syntax),
             (Some(_), None, None) if digits.len() == 3 && matches!(value, Some(1..=366)) => {
                 self.day_of_year = value
             }
-            (None, None, None) if long => self.year = value,
-            (None, Some(_), None) if long && self.named_month => self.year = value,
+            (None, None, None) if is_year => (self.year, self.short_year) = (value, !long),
+            (None, None, None) if order == DateOrder::Dmy => self.day = value,
+            (None, Some(_), None) if is_year && self.named_month => {
+                (self.year, self.short_year) = (value, !long)
+            }
+            // In `8 jan 1999` the first number was taken for the year until now.
+            (Some(_), Some(_), None) if long && self.short_year && self.named_month => {
+                (self.day, self.year, self.short_year) = (self.year, value, false)
+            }
             (_, None, _) => self.month = value,
             (_, Some(_), None) => self.day = value,
             (_, Some(_), Some(_)) => (self.year, self.short_year) = (value, !long),

@@ -3,8 +3,9 @@
 use super::calendar::{
     DAYS_PER_MONTH, MICROS_PER_DAY, MICROS_PER_HOUR, MICROS_PER_MINUTE, MICROS_PER_SECOND,
 };
+use super::interval_modifier::{Field, IntervalModifier};
 use super::tokens::{self, Fault, Parsed, Token, integer, split_fraction};
-use crate::{Interval, Result};
+use crate::{Interval, IntervalStyle, Result};
 
 /// A unit, as a multiple of the field that it adds to.
 #[derive(Clone, Copy, PartialEq)]
@@ -45,10 +46,10 @@ impl Unit {
     }
 }
 
-pub(in crate::value) fn interval(text: &str) -> Result<Interval> {
+pub(in crate::value) fn interval(text: &str, modifier: IntervalModifier, style: IntervalStyle) -> Result<Interval> {
     let sum = match text.strip_prefix('P') {
         Some(fields) => iso_8601(fields),
-        None => with_words(&text.to_ascii_lowercase()),
+        None => with_words(&text.to_ascii_lowercase(), modifier, style),
     };
     let sum = sum.map_err(|fault| fault.into_error("interval", text))?;
     Interval::checked(
@@ -114,11 +115,24 @@ impl Sum {
 }
 
 /// Reads from the right, so that a unit is known before its number. A number without one counts
-/// seconds if it is the last, and days if it stands before hours. No unit may come twice.
-fn with_words(text: &str) -> Parsed<Sum> {
+/// in the type's last field if it is the last, and days if it stands before hours. No unit may come
+/// twice.
+fn with_words(text: &str, modifier: IntervalModifier, style: IntervalStyle) -> Parsed<Sum> {
     let (mut sum, mut seen) = (Sum::default(), Vec::new());
-    let (mut unit, mut ago) = (Some(SECOND), false);
-    for token in tokens::tokenize(text)?.into_iter().rev() {
+    let last = match modifier.last {
+        Field::Year => YEAR,
+        Field::Month => Unit::Month,
+        Field::Day => DAY,
+        Field::Hour => HOUR,
+        Field::Minute => MINUTE,
+        Field::Second => SECOND,
+    };
+    let (mut unit, mut ago) = (Some(last), false);
+    let tokens = tokens::tokenize(text)?;
+    let is_signed = |token: &Token| matches!(token, Token::Signed { .. });
+    let all_negative = style == IntervalStyle::SqlStandard
+        && matches!(&tokens[..], [Token::Signed { negative: true, .. }, rest @ ..] if !rest.iter().any(is_signed));
+    for token in tokens.into_iter().rev() {
         let (sign, digits) = match token {
             Token::Word("ago") => {
                 (unit, ago) = (None, true);
@@ -132,10 +146,14 @@ fn with_words(text: &str) -> Parsed<Sum> {
             Token::Signed { digits, .. }
             | Token::Number(digits)
             | Token::Clock(digits)
-            | Token::Compound(digits) => (1, digits),
+            | Token::Compound(digits) => (if all_negative { -1 } else { 1 }, digits),
         };
         let given: &[Unit] = if digits.contains(':') {
-            let (hours, micros) = tokens::clock(digits)?;
+            let lacks_hours = modifier.is_minute_to_second() && digits.matches(':').count() == 1;
+            let (hours, micros) = match lacks_hours {
+                true => tokens::clock(&format!("0:{digits}"))?,
+                false => tokens::clock(digits)?,
+            };
             sum.add(
                 sign * (i128::from(hours) * i128::from(MICROS_PER_HOUR) + i128::from(micros)),
                 0.0,

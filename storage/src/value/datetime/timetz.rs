@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::calendar::{self, MICROS_PER_DAY, MICROS_PER_SECOND};
-use super::{format, parse};
+use super::format;
 use crate::{Error, Result, SqlState, Zone};
 
 /// An offset is less than this.
@@ -18,16 +18,25 @@ pub struct TimeTz {
 }
 
 impl TimeTz {
-    pub(in crate::value) fn parse(text: &str, session: &Zone) -> Result<Self> {
-        let micros = parse::time(text)?;
-        let day = format!("2000-01-01 {text}");
-        let (local, utc) = (parse::timestamp(&day, None)?, parse::timestamp(&day, Some(session))?);
-        Ok(Self { micros, offset: ((local - utc) / MICROS_PER_SECOND) as i32 })
+    /// The cast from `time`, which takes the offset that the zone has at that time today.
+    pub(in crate::value) fn from_time(micros: i64, session: &Zone) -> Self {
+        Self { micros, offset: session.offset_on(session.today().unwrap_or(0), micros) }
     }
 
-    /// The cast from `time`.
-    pub(in crate::value) fn from_time(micros: i64, session: &Zone) -> Result<Self> {
-        Ok(Self { micros, offset: session.offset_at(0) })
+    /// The same moment on a clock with another offset.
+    pub fn at_offset(self, offset: i32) -> Self {
+        let shift = (i64::from(offset) - i64::from(self.offset)) * MICROS_PER_SECOND;
+        Self { offset, ..self.plus(shift) }
+    }
+
+    /// It goes round at midnight.
+    pub(crate) fn plus(self, micros: i64) -> Self {
+        Self { micros: (self.micros + micros % MICROS_PER_DAY).rem_euclid(MICROS_PER_DAY), ..self }
+    }
+
+    /// Microseconds since midnight in Greenwich, which may be those of the day before or after.
+    pub fn utc_micros(self) -> i64 {
+        self.micros - i64::from(self.offset) * MICROS_PER_SECOND
     }
 
     /// The cast from a finite `timestamptz`.
@@ -55,7 +64,7 @@ impl TimeTz {
 
     /// The stored form, a file format. It sorts by the time in UTC, and then from east to west.
     pub(in crate::value) fn to_stored(self) -> [u8; 12] {
-        let utc = self.micros - i64::from(self.offset) * MICROS_PER_SECOND;
+        let utc = self.utc_micros();
         let mut stored = [0; 12];
         stored[..8].copy_from_slice(&(utc ^ i64::MIN).to_be_bytes());
         stored[8..].copy_from_slice(&(-self.offset ^ i32::MIN).to_be_bytes());

@@ -83,8 +83,11 @@ pub(super) enum Keyword {
         negative: bool,
     },
     Midnight,
-    /// A word such as `today`, whose meaning depends on a clock.
-    Relative,
+    Now,
+    /// `today` and its neighbours.
+    DaysFromToday(i64),
+    /// The `DST` that puts a zone an hour ahead.
+    Summer,
     Noise,
 }
 
@@ -100,7 +103,11 @@ impl Keyword {
             "epoch" => Keyword::Epoch,
             "infinity" | "-infinity" => Keyword::Infinity { negative: word != "infinity" },
             "allballs" => Keyword::Midnight,
-            "now" | "today" | "tomorrow" | "yesterday" => Keyword::Relative,
+            "now" => Keyword::Now,
+            "yesterday" => Keyword::DaysFromToday(-1),
+            "today" => Keyword::DaysFromToday(0),
+            "tomorrow" => Keyword::DaysFromToday(1),
+            "dst" => Keyword::Summer,
             "at" | "on" => Keyword::Noise,
             "sept" => Keyword::Month(9),
             "tues" | "weds" | "thur" | "thurs" => Keyword::Weekday,

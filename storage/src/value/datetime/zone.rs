@@ -1,64 +1,38 @@
-//! Time zones: the IANA database, POSIX rules, fixed offsets and the common abbreviations.
+//! Time zones: the IANA database, POSIX rules, fixed offsets and abbreviations.
 //!
 //! The database is the one built into the program, never the machine's, so all nodes agree.
 
+use std::cell::RefCell;
 use std::fmt;
 use std::sync::Arc;
 
 use jiff::tz::{AmbiguousOffset, TimeZone};
 use jiff::{SignedDuration, Timestamp};
 
+use super::abbreviations::{self, Meaning};
 use super::calendar::{
     DAYS_PER_CYCLE, MICROS_PER_DAY, MICROS_PER_SECOND, UNIX_EPOCH_DAYS, checked_timestamp,
     is_finite_timestamp, split,
 };
-use crate::{Error, Result, SqlState};
+use crate::{Error, Interval, Result, SqlState, Styles, Type, Value};
 
 /// A fixed offset must be less than a week, as in PostgreSQL.
 const MAX_OFFSET_SECONDS: u32 = 168 * 3600 - 1;
 
-/// Abbreviations that mean one offset all year, by minutes east of Greenwich.
-const ABBREVIATIONS: &[(i32, &[&str])] = &[
-    (-600, &["HST"]),
-    (-540, &["AKST"]),
-    (-480, &["PST", "AKDT"]),
-    (-420, &["MST", "PDT"]),
-    (-360, &["CST", "MDT"]),
-    (-300, &["EST", "CDT", "COT", "PET"]),
-    (-240, &["AST", "EDT", "BOT"]),
-    (-210, &["NST"]),
-    (-180, &["ADT", "BRT", "UYT"]),
-    (-150, &["NDT"]),
-    (-120, &["BRST"]),
-    (0, &["UTC", "Z", "GMT", "UT", "UCT", "ZULU", "WET"]),
-    (60, &["CET", "MET", "MEZ", "BST", "WAT", "WETDST"]),
-    (120, &["CEST", "MEST", "MESZ", "CETDST", "METDST", "EET", "IST", "SAST"]),
-    (180, &["EEST", "EETDST", "EAT", "IDT"]),
-    (240, &["MSD"]),
-    (300, &["PKT"]),
-    (345, &["NPT"]),
-    (390, &["MMT"]),
-    (420, &["ICT"]),
-    (480, &["AWST", "HKT", "MYT", "PHT"]),
-    (540, &["JST", "KST"]),
-    (570, &["ACST"]),
-    (600, &["AEST"]),
-    (630, &["ACDT"]),
-    (660, &["AEDT"]),
-    (720, &["NZST"]),
-    (780, &["NZDT"]),
-];
-
-/// Abbreviations whose offset has changed over the years, with the zone that records how.
-const CHANGING_ABBREVIATIONS: &[(&str, &str)] = &[
-    ("MSK", "Europe/Moscow"),
-    ("SGT", "Asia/Singapore"),
-    ("ART", "America/Argentina/Buenos_Aires"),
-];
+/// No zone has had more changes of its clocks since, or until, it used one of its abbreviations.
+const MAX_CHANGES_SEARCHED: usize = 200;
 
 /// A time zone. It is cheap to clone.
+///
+/// A session's zone also carries all else on which the text form of a value depends: its styles,
+/// and the instant that `'now'` means.
 #[derive(Clone)]
-pub struct Zone(Option<Arc<Definition>>);
+pub struct Zone {
+    definition: Option<Arc<Definition>>,
+    pub styles: Styles,
+    /// When the transaction began, as a `timestamptz`. `None` outside a session.
+    pub now: Option<i64>,
+}
 
 struct Definition {
     name: String,
@@ -74,13 +48,14 @@ enum Rules {
 }
 
 impl Zone {
-    pub const UTC: Zone = Zone(None);
+    pub const UTC: Zone = Zone { definition: None, styles: Styles::DEFAULT, now: None };
 
-    /// Reads a value of the `TimeZone` setting: a zone's name, a POSIX rule, or hours east of
-    /// Greenwich.
+    /// Reads a value of the `TimeZone` setting: a zone's name, a POSIX rule, or the way east of
+    /// Greenwich in hours or as `INTERVAL '..'`.
     pub fn parse(text: &str) -> Result<Zone> {
         let zone = match text.parse::<f64>() {
             Ok(hours) if hours.is_finite() => Zone::fixed((hours * 3600.0) as i32).ok(),
+            _ if let Some(interval) = quoted_interval(text) => Zone::from_interval(interval)?,
             _ => Zone::from_name(text),
         };
         zone.ok_or_else(|| {
@@ -93,11 +68,29 @@ impl Zone {
 
     /// Reads a zone as `AT TIME ZONE` does: an abbreviation, a zone's name or a POSIX rule.
     pub fn lookup(text: &str) -> Result<Zone> {
-        Zone::from_abbreviation(text).or_else(|| Zone::from_name(text)).ok_or_else(|| {
-            Error::new(
-                SqlState::INVALID_PARAMETER_VALUE,
-                format!("time zone \"{text}\" not recognized"),
-            )
+        thread_local! {
+            /// A query asks for the same zone for every row.
+            static LAST: RefCell<Option<(String, Zone)>> = const { RefCell::new(None) };
+        }
+        LAST.with_borrow_mut(|last| {
+            if let Some((_, zone)) = last.as_ref().filter(|(name, _)| name == text) {
+                return Ok(zone.clone());
+            }
+            let Some(zone) = Zone::from_abbreviation(text).or_else(|| Zone::from_name(text)) else {
+                let message = format!("time zone \"{text}\" not recognized");
+                return Err(Error::new(SqlState::INVALID_PARAMETER_VALUE, message));
+            };
+            *last = Some((text.to_owned(), zone.clone()));
+            Ok(zone)
+        })
+    }
+
+    fn from_interval(text: &str) -> Result<Option<Zone>> {
+        Ok(match Value::parse(text, Type::Interval(None), &Zone::UTC)? {
+            Value::Interval(Interval { months: 0, days: 0, micros }) => {
+                (micros / MICROS_PER_SECOND).try_into().ok().and_then(|east| Zone::fixed(east).ok())
+            }
+            _ => None,
         })
     }
 
@@ -118,24 +111,19 @@ impl Zone {
     }
 
     fn new(name: String, rules: Rules) -> Zone {
-        Zone(Some(Arc::new(Definition { name, rules })))
+        Zone { definition: Some(Arc::new(Definition { name, rules })), ..Zone::UTC }
     }
 
-    pub(super) fn from_abbreviation(text: &str) -> Option<Zone> {
-        let matches = |name: &&str| name.eq_ignore_ascii_case(text);
-        match ABBREVIATIONS.iter().find(|(_, names)| names.iter().any(matches)) {
-            Some((0, _)) => Some(Zone::UTC),
-            Some((minutes, _)) => {
-                Some(Zone::new(text.to_ascii_uppercase(), Rules::Fixed(minutes * 60)))
-            }
-            None => {
-                let (name, zone) = CHANGING_ABBREVIATIONS.iter().find(|(name, _)| matches(name))?;
-                Some(Zone::new((*name).to_owned(), Rules::Abbreviation(TimeZone::get(zone).ok()?)))
-            }
-        }
+    fn from_abbreviation(text: &str) -> Option<Zone> {
+        let rules = match abbreviations::find(text)? {
+            Meaning::SecondsEast(0) => return Some(Zone::UTC),
+            Meaning::SecondsEast(seconds) => Rules::Fixed(seconds),
+            Meaning::AsIn(zone) => Rules::Abbreviation(TimeZone::get(zone).ok()?),
+        };
+        Some(Zone::new(text.to_ascii_uppercase(), rules))
     }
 
-    pub(super) fn from_name(text: &str) -> Option<Zone> {
+    fn from_name(text: &str) -> Option<Zone> {
         if text.eq_ignore_ascii_case("UTC") {
             return Some(Zone::UTC);
         }
@@ -156,12 +144,12 @@ impl Zone {
 
     /// What `SHOW TimeZone` gives.
     pub fn name(&self) -> &str {
-        self.0.as_ref().map_or("UTC", |definition| &definition.name)
+        self.definition.as_ref().map_or("UTC", |definition| &definition.name)
     }
 
     #[inline]
     fn rules(&self) -> &Rules {
-        self.0.as_ref().map_or(&Rules::Fixed(0), |definition| &definition.rules)
+        self.definition.as_ref().map_or(&Rules::Fixed(0), |definition| &definition.rules)
     }
 
     /// Seconds east of Greenwich at a finite instant.
@@ -178,8 +166,8 @@ impl Zone {
     /// If the database knows it by no letters, that is the zone's own offset.
     fn meaning(&self, zone: &TimeZone, utc: i64) -> i32 {
         let at = within_library_range(split(utc));
-        let mut changes =
-            zone.preceding(at + SignedDuration::from_secs(1)).chain(zone.following(at));
+        let before = zone.preceding(at + SignedDuration::from_secs(1)).take(MAX_CHANGES_SEARCHED);
+        let mut changes = before.chain(zone.following(at).take(MAX_CHANGES_SEARCHED));
         let used = changes.find(|change| change.abbreviation() == self.name());
         used.map_or_else(|| zone.to_offset(at), |change| change.offset()).seconds()
     }
@@ -225,19 +213,35 @@ impl Zone {
 
     /// As [`Zone::to_utc`], for a date and a time of day.
     #[inline]
-    pub(super) fn instant(&self, days: i64, micros: i64) -> Result<i64> {
-        let at = |offset: i32| {
-            let micros = micros - i64::from(offset) * MICROS_PER_SECOND;
-            checked_timestamp(i128::from(days) * i128::from(MICROS_PER_DAY) + i128::from(micros))
-        };
+    pub fn instant(&self, days: i64, micros: i64) -> Result<i64> {
+        let micros = micros - i64::from(self.offset_on(days, micros)) * MICROS_PER_SECOND;
+        checked_timestamp(i128::from(days) * i128::from(MICROS_PER_DAY) + i128::from(micros))
+    }
+
+    /// Seconds east of Greenwich when the clocks here show a date and a time of day.
+    #[inline]
+    pub(super) fn offset_on(&self, days: i64, micros: i64) -> i32 {
         match self.rules() {
-            Rules::Fixed(seconds) => at(*seconds),
-            Rules::Changing(zone) => at(local_offset(zone, days, micros)),
+            Rules::Fixed(seconds) => *seconds,
+            Rules::Changing(zone) => local_offset(zone, days, micros),
             Rules::Abbreviation(zone) => {
-                at(self.meaning(zone, at(local_offset(zone, days, micros))?))
+                let offset = i64::from(local_offset(zone, days, micros)) * MICROS_PER_SECOND;
+                self.meaning(zone, days.saturating_mul(MICROS_PER_DAY).saturating_add(micros - offset))
             }
         }
     }
+
+    /// Its seconds east of Greenwich, if it is given by them or by an abbreviation that means them.
+    pub(super) fn fixed_offset(&self) -> Option<i32> {
+        if let Rules::Fixed(seconds) = self.rules() { Some(*seconds) } else { None }
+    }
+}
+
+/// What is between the quotes of `INTERVAL '..'`.
+fn quoted_interval(text: &str) -> Option<&str> {
+    let (word, rest) = text.split_at_checked("interval".len())?;
+    let quoted = rest.trim_start().strip_prefix('\'')?.strip_suffix('\'')?;
+    word.eq_ignore_ascii_case("interval").then_some(quoted)
 }
 
 fn local_offset(zone: &TimeZone, days: i64, micros: i64) -> i32 {
@@ -267,7 +271,7 @@ fn split_posix_name(rule: &str) -> Option<(&str, &str)> {
     match rule.strip_prefix('<') {
         Some(quoted) => quoted.split_once('>'),
         None => {
-            Some(rule.split_at(rule.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(rule.len())))
+            Some(rule.split_at(rule.find(|c| matches!(c, '0'..='9' | '+' | '-' | ',')).unwrap_or(rule.len())))
         }
     }
 }
@@ -290,10 +294,10 @@ impl Default for Zone {
     }
 }
 
-/// A name fixes its rules, so zones are the same if their names are.
+/// A name fixes its rules, so those need no comparing.
 impl PartialEq for Zone {
     fn eq(&self, other: &Zone) -> bool {
-        self.name() == other.name()
+        self.name() == other.name() && (self.styles, self.now) == (other.styles, other.now)
     }
 }
 
