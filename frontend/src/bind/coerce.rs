@@ -34,6 +34,10 @@ impl Binder<'_> {
         let Typed { scalar, ty, span } = typed;
         let (scalar, from) = match ty {
             Some(ty) => (scalar, ty),
+            // An interval's fields decide what a bare number counts.
+            None if matches!((&scalar, to), (Expr::Literal(_), Type::Interval(_))) => {
+                (self.settle(scalar, to).map_err(|error| at(error, span))?, to)
+            }
             None => (
                 self.settle(scalar, to.unmodified()).map_err(|error| at(error, span))?,
                 to.unmodified(),

@@ -216,7 +216,7 @@ impl<'a> Binder<'a> {
         for (left, right) in left.targets.iter_mut().zip(&mut right.targets) {
             let ty = common_type([left.value.ty, right.value.ty].into_iter(), construct)?;
             if !all || operator != SetOperator::Union {
-                super::aggregate::check_groupable(ty)?;
+                super::order::check_groupable(ty)?;
             }
             self.retype(left, ty)?;
             self.retype(right, ty)?;

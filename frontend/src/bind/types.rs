@@ -77,6 +77,11 @@ pub fn resolve(data_type: &DataType) -> Result<Type> {
         DataType::Interval { fields: None, precision } => {
             (Type::Interval(None), precision.map(number), None)
         }
+        DataType::Interval { fields: Some(fields), precision } => {
+            let digits = precision.map(|digits| number(digits).min(MAX_SECOND_DIGITS) as u8);
+            return Type::interval(&fields.to_string().to_lowercase(), digits)
+                .ok_or_else(|| foreign_syntax("the fields of an interval"));
+        }
         DataType::Double(_) => {
             return fail(SqlState::UNDEFINED_OBJECT, "type \"double\" does not exist");
         }

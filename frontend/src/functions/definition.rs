@@ -40,7 +40,7 @@ pub(super) struct Overload<Output> {
 
 pub(super) struct Single {
     pub result: Slot,
-    body: Option<Body>,
+    body: Body,
 }
 
 pub(super) struct Set {
@@ -68,7 +68,7 @@ pub(super) const fn function(
     result: Type,
     body: Body,
 ) -> Definition {
-    let output = Single { result: Slot::Is(result), body: Some(body) };
+    let output = Single { result: Slot::Is(result), body };
     Overload::new(name, Parameters::Types(parameters), output)
 }
 
@@ -79,7 +79,7 @@ pub(super) const fn polymorphic(
     result: Slot,
     body: Body,
 ) -> Definition {
-    Overload::new(name, Parameters::Slots(parameters), Single { result, body: Some(body) })
+    Overload::new(name, Parameters::Slots(parameters), Single { result, body })
 }
 
 /// An immutable, strict function that returns a set.
@@ -90,16 +90,6 @@ pub(super) const fn set_function(
     body: fn(Call) -> Result<Rows>,
 ) -> SetDefinition {
     Overload::new(name, Parameters::Slots(parameters), Set { columns, body })
-}
-
-/// An overload that PostgreSQL has and Crescando refuses.
-pub(super) const fn unbuilt(
-    name: &'static str,
-    parameters: &'static [Type],
-    result: Type,
-) -> Definition {
-    let output = Single { result: Slot::Is(result), body: None };
-    Overload::new(name, Parameters::Types(parameters), output)
 }
 
 impl<Output> Overload<Output> {
@@ -262,12 +252,8 @@ impl<Output> Overload<Output> {
 }
 
 impl Definition {
-    pub fn is_built(&self) -> bool {
-        self.output.body.is_some()
-    }
-
     pub fn call(&self, values: &[Value], result: Type, context: &Context) -> Result<Value> {
-        let body = self.output.body.ok_or_else(|| self.miscalled())?;
+        let body = self.output.body;
         Ok(self.run(Call { values, result, context }, body)?.unwrap_or(Value::Null))
     }
 }

@@ -1,9 +1,8 @@
 //! PostgreSQL's built-in functions: which overload a call means, and what it computes.
 //!
 //! Each topic's file is a table of [`Definition`]s with PostgreSQL's own signatures, so that
-//! [`resolve`] picks the overload, and with it the result type, that PostgreSQL would. An overload
-//! that is not built still has its row, because leaving it out would silently send its calls to a
-//! neighbour; picking it is refused with 0A000.
+//! [`resolve`] picks the overload, and with it the result type, that PostgreSQL would. A function has
+//! all its overloads for our types, since the calls of one left out would silently go to a neighbour.
 //!
 //! Operators that replicas do not evaluate are functions named by their symbol, such as `^`,
 //! the pattern matches, and those of arrays and JSON. Special syntax becomes the call that PostgreSQL

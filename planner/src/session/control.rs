@@ -76,9 +76,11 @@ impl Session {
 
     /// The open transaction, or else a new implicit one.
     pub(super) fn open(&mut self) -> &mut Open {
-        let Self { open, planner, settings, .. } = self;
+        let Self { open, planner, settings, context, .. } = self;
         open.get_or_insert_with(|| {
-            Open::new(&planner.database, settings.effects().default_modes, settings)
+            let open = Open::new(&planner.database, settings.effects().default_modes, settings);
+            std::sync::Arc::make_mut(context).zone.now = Some(open.started);
+            open
         })
     }
 

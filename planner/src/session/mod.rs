@@ -115,7 +115,13 @@ impl Session {
     }
 
     pub fn zone(&self) -> &Zone {
-        &self.settings.effects().zone
+        &self.context.zone
+    }
+
+    /// As [`Self::zone`], for reading values. It begins the transaction whose start `'now'` means.
+    pub fn input_zone(&mut self) -> &Zone {
+        self.open();
+        self.zone()
     }
 
     /// The settings that a client must be told of: all at first, then those that have changed.
@@ -323,7 +329,8 @@ impl Session {
     /// Must follow every change of the settings.
     fn follow_settings(&mut self) {
         let (context, effects) = (Arc::make_mut(&mut self.context), self.settings.effects());
-        context.zone = effects.zone.clone();
+        let now = std::mem::replace(&mut context.zone, effects.zone.clone()).now;
+context.zone.now = now;
         context.namespace = effects.namespace.clone();
     }
 

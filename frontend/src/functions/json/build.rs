@@ -165,7 +165,7 @@ fn scalar_text<'a>(value: &'a Value, zone: &Zone) -> Cow<'a, str> {
     match value {
         Value::Bool(truth) => Cow::Borrowed(if *truth { "true" } else { "false" }),
         Value::Date(_) | Value::Timestamp(_) | Value::TimestampTz(_) => {
-            let iso = value.to_text(zone);
+            let iso = value.to_text(&zone.in_iso_style());
             let (moment, era) = iso.strip_suffix(" BC").map_or((&*iso, ""), |rest| (rest, " BC"));
             let Some((date, time)) = moment.split_once(' ') else { return iso.into() };
             let whole_hours = time.rfind(['+', '-']).is_some_and(|at| !time[at..].contains(':'));

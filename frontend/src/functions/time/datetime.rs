@@ -9,9 +9,11 @@ use crescando_storage::{Error, Interval, Result, SqlState, Value, Zone};
 
 use super::wall_clock::{Field, WallClock, unfit_unit, unknown_unit};
 use crate::functions::definition::{
-    Call, Definition, INTERVAL, TIME, TIMESTAMP, TIMESTAMPTZ, function, unbuilt,
+    Call, Definition, INTERVAL, TIME, TIMESTAMP, TIMESTAMPTZ, TIMETZ, function,
 };
 use crate::functions::invalid_parameter;
+
+const FIELD_NAMES: &[&str] = &["year", "month", "mday", "hour", "min", "sec", "timezone"];
 
 pub(super) static FUNCTIONS: &[Definition] = &[
     function("date_trunc", &[Text, TIMESTAMP], TIMESTAMP, |c| {
@@ -55,9 +57,8 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     function("timezone", &[INTERVAL, TIMESTAMPTZ], TIMESTAMP, |c| {
         zone(c)?.to_local(c.micros(1)).map(Value::Timestamp)
     }),
-    // These give a `time with time zone`.
-    unbuilt("timezone", &[Text, TIME], TIME),
-    unbuilt("timezone", &[INTERVAL, TIME], TIME),
+    function("timezone", &[Text, TIMETZ], TIMETZ, time_in_zone).stable(),
+    function("timezone", &[INTERVAL, TIMETZ], TIMETZ, time_in_zone),
     function("isfinite", &[Type::Date], Bool, |c| {
         Ok(Value::Bool(matches!(c.values[0], Value::Date(days) if calendar::is_finite_date(days))))
     }),
@@ -69,37 +70,23 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     function("to_timestamp", &[Float8], TIMESTAMPTZ, |c| {
         from_epoch(c.float(0)).map(Value::TimestampTz)
     }),
-    unbuilt("to_timestamp", &[Text, Text], TIMESTAMPTZ),
+    
     function("make_date", &[Int4, Int4, Int4], Type::Date, |c| {
-        calendar::checked_date(days(c)?).map(Value::Date)
-    }),
-    function("make_time", &[Int4, Int4, Float8], TIME, |c| time(c, 0).map(Value::Time)),
+        calendar::checked_date(days(c)?).map(Value::Date) }).named(&["year", "month", "day"]),
+    function("make_time", &[Int4, Int4, Float8], TIME, |c| time(c, 0).map(Value::Time)).named(&["hour", "min", "sec"]),
     function("make_timestamp", &[Int4, Int4, Int4, Int4, Int4, Float8], TIMESTAMP, |c| {
-        local(c).map(Value::Timestamp)
-    }),
+        local(c).map(Value::Timestamp) }).named(FIELD_NAMES.split_at(6).0),
     function("make_timestamptz", &[Int4, Int4, Int4, Int4, Int4, Float8], TIMESTAMPTZ, |c| {
-        c.context.zone.to_utc(local(c)?).map(Value::TimestampTz)
-    })
+        c.context.zone.to_utc(local(c)?).map(Value::TimestampTz) }).named(FIELD_NAMES.split_at(6).0)
     .stable(),
     function(
         "make_timestamptz",
         &[Int4, Int4, Int4, Int4, Int4, Float8, Text],
         TIMESTAMPTZ,
-        in_named_zone,
-    ),
-    function("make_interval", &[], INTERVAL, make_interval),
-    function("make_interval", &[Int4; 1], INTERVAL, make_interval),
-    function("make_interval", &[Int4; 2], INTERVAL, make_interval),
-    function("make_interval", &[Int4; 3], INTERVAL, make_interval),
-    function("make_interval", &[Int4; 4], INTERVAL, make_interval),
-    function("make_interval", &[Int4; 5], INTERVAL, make_interval),
-    function("make_interval", &[Int4; 6], INTERVAL, make_interval),
-    function(
-        "make_interval",
-        &[Int4, Int4, Int4, Int4, Int4, Int4, Float8],
-        INTERVAL,
-        make_interval,
-    ),
+        in_named_zone, ).named(FIELD_NAMES),
+    function("make_interval", &[Int4, Int4, Int4, Int4, Int4, Int4, Float8], INTERVAL, make_interval)
+        .named(&["years", "months", "weeks", "days", "hours", "mins", "secs"])
+        .defaults(&["0"; 7]),
     function("justify_hours", &[INTERVAL], INTERVAL, |c| {
         let Interval { months, days, micros } = c.interval(0);
         let (days, micros) = carry(days.into(), micros.into(), MICROS_PER_DAY);
@@ -233,7 +220,7 @@ fn age(end: i64, start: i64, zone: &Zone) -> Result<Value> {
 /// The zone of `AT TIME ZONE`.
 fn zone(call: Call) -> Result<Zone> {
     match call.values[0] {
-        _ if !is_finite_timestamp(call.micros(1)) => Ok(Zone::UTC),
+        _ if call.result != TIMETZ && !is_finite_timestamp(call.micros(1)) => Ok(Zone::UTC),
         Value::Interval(Interval { months: 0, days: 0, micros }) => {
             Zone::fixed((micros / MICROS_PER_SECOND).try_into().unwrap_or(i32::MAX))
         }
@@ -242,6 +229,12 @@ fn zone(call: Call) -> Result<Zone> {
         }
         _ => Zone::lookup(call.text(0)),
     }
+}
+
+/// A zone whose clocks change has the offset of the present moment.
+fn time_in_zone(call: Call) -> Result<Value> {
+    let Value::TimeTz(time) = call.values[1] else { unreachable!("the argument is a timetz") };
+    Ok(Value::TimeTz(time.at_offset(zone(call)?.offset_at(call.context.now))))
 }
 
 fn from_epoch(seconds: f64) -> Result<i64> {
@@ -307,10 +300,10 @@ fn in_named_zone(call: Call) -> Result<Value> {
     zone.to_utc(local).map(Value::TimestampTz)
 }
 
-/// From years, months, weeks, days, hours, minutes and seconds, of which the last may be left out.
+/// From years, months, weeks, days, hours, minutes and seconds.
 fn make_interval(call: Call) -> Result<Value> {
-    let field = |index| if call.has(index) { i128::from(call.int(index)) } else { 0 };
-    let micros = if call.has(6) { (call.float(6) * 1e6).round_ties_even() } else { 0.0 };
+    let field = |index| i128::from(call.int(index));
+    let micros = (call.float(6) * 1e6).round_ties_even();
     if micros.is_nan() || micros.abs() > i64::MAX as f64 {
         return Err(out_of_range("interval"));
     }

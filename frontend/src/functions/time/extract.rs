@@ -8,7 +8,7 @@ use crescando_storage::{Interval, Numeric, Result, Value, Zone};
 
 use super::wall_clock::{Field, WallClock, skip_zero, unfit_unit};
 use crate::functions::definition::{
-    Call, Definition, INTERVAL, NUMERIC, TIME, TIMESTAMP, TIMESTAMPTZ, function,
+    Call, Definition, INTERVAL, NUMERIC, TIME, TIMESTAMP, TIMESTAMPTZ, TIMETZ, function,
 };
 
 const SECONDS_PER_DAY: i64 = 86_400;
@@ -16,7 +16,8 @@ const SECONDS_PER_DAY: i64 = 86_400;
 pub(super) static FUNCTIONS: &[Definition] = &[
     function("extract", &[Text, Date], NUMERIC, |c| part(c, &c.values[1], Date)?.exact()),
     function("extract", &[Text, TIME], NUMERIC, |c| part(c, &c.values[1], TIME)?.exact()),
-    function("extract", &[Text, TIMESTAMP], NUMERIC, |c| part(c, &c.values[1], TIMESTAMP)?.exact()),
+    function("extract", &[Text, TIMETZ], NUMERIC, |c| part(c, &c.values[1], TIMETZ)?.exact()),
+function("extract", &[Text, TIMESTAMP], NUMERIC, |c| part(c, &c.values[1], TIMESTAMP)?.exact()),
     function("extract", &[Text, TIMESTAMPTZ], NUMERIC, |c| {
         part(c, &c.values[1], TIMESTAMPTZ)?.exact()
     })
@@ -26,7 +27,8 @@ pub(super) static FUNCTIONS: &[Definition] = &[
         Ok(part(c, &c.values[1].clone().cast(TIMESTAMP, false, &Zone::UTC)?, TIMESTAMP)?.float())
     }),
     function("date_part", &[Text, TIME], Float8, |c| Ok(part(c, &c.values[1], TIME)?.float())),
-    function("date_part", &[Text, TIMESTAMP], Float8, |c| {
+    function("date_part", &[Text, TIMETZ], Float8, |c| Ok(part(c, &c.values[1], TIMETZ)?.float())),
+function("date_part", &[Text, TIMESTAMP], Float8, |c| {
         Ok(part(c, &c.values[1], TIMESTAMP)?.float())
     }),
     function("date_part", &[Text, TIMESTAMPTZ], Float8, |c| {
@@ -95,6 +97,8 @@ fn part(call: Call, value: &Value, ty: Type) -> Result<Part> {
         Value::Date(days) => of_date(field, days),
         Value::Time(micros) if field == Field::Epoch => Some(Part::Epoch(micros.into(), [0; 3])),
         Value::Time(micros) => of_time(field, micros),
+        Value::TimeTz(time) if field == Field::Epoch => Some(Part::Epoch(time.micros.into(), [(-time.offset).into(), 0, 0])),
+        Value::TimeTz(time) => of_offset(field, time.offset.into()).or_else(|| of_time(field, time.micros)),
         Value::Timestamp(instant) => of_timestamp(field, instant, None),
         Value::TimestampTz(instant) => of_timestamp(field, instant, Some(&call.context.zone)),
         _ => of_interval(field, call.interval(1)),
@@ -111,6 +115,15 @@ fn of_time(field: Field, micros: i64) -> Option<Part> {
         Field::Hour => Part::Whole(micros / MICROS_PER_HOUR),
         _ => return None,
     })
+}
+
+fn of_offset(field: Field, seconds: i64) -> Option<Part> {
+    Some(Part::Whole(match field {
+        Field::Zone => seconds,
+        Field::ZoneHour => seconds / 3600,
+        Field::ZoneMinute => seconds / 60 % 60,
+        _ => return None,
+    }))
 }
 
 fn of_calendar(field: Field, clock: WallClock) -> Option<Part> {
@@ -154,9 +167,7 @@ fn of_timestamp(field: Field, instant: i64, zone: Option<&Zone>) -> Option<Part>
     }
     let clock = WallClock::at(instant, zone.unwrap_or(&Zone::UTC));
     match field {
-        Field::Zone => zone.map(|_| Part::Whole(clock.offset)),
-        Field::ZoneHour => zone.map(|_| Part::Whole(clock.offset / 3600)),
-        Field::ZoneMinute => zone.map(|_| Part::Whole(clock.offset / 60 % 60)),
+        Field::Zone | Field::ZoneHour | Field::ZoneMinute => zone.and(of_offset(field, clock.offset)),
         Field::Julian => Some(Part::Julian(clock)),
         Field::Epoch => Some(Part::Epoch(
             i128::from(instant) - i128::from(UNIX_EPOCH_DAYS * MICROS_PER_DAY),

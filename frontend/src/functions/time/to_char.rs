@@ -1,257 +1,175 @@
-//! `to_char` for timestamps, in English. Numbers and intervals are refused.
-//!
-//! A template is a run of keywords and other text. A keyword may have `FM` or `TM` before it, which
-//! drop padding, and `TH` or `th` after it, which make a number an ordinal.
+//! `to_char` for timestamps and intervals, in English.
 
-use crescando_storage::Type::{Float4, Float8, Int4, Int8, Text};
-use crescando_storage::calendar::{self, MICROS_PER_SECOND, MONTH_NAMES, WEEKDAY_NAMES};
-use crescando_storage::{Result, Value, Zone};
+use crescando_storage::Type::Text;
+use crescando_storage::calendar::{
+    self, MICROS_PER_HOUR, MICROS_PER_MINUTE, MICROS_PER_SECOND, MONTH_NAMES, WEEKDAY_NAMES,
+};
+use crescando_storage::{Error, Interval, Result, SqlState, Value, Zone};
 
+use super::template::Keyword::*;
+use super::template::{Item, Keyword, Pattern, ROMAN_MONTHS, Template, ordinal_ending};
 use super::wall_clock::{WallClock, skip_zero};
 use crate::functions::definition::{
-    Call, Definition, INTERVAL, NUMERIC, TIMESTAMP, TIMESTAMPTZ, check_length, function, text,
-    unbuilt,
+    Call, Definition, INTERVAL, TIMESTAMP, TIMESTAMPTZ, check_length, function, text,
 };
 
 pub(super) static FUNCTIONS: &[Definition] = &[
-    function("to_char", &[TIMESTAMP, Text], Text, |c| to_char(c, None)),
-    function("to_char", &[TIMESTAMPTZ, Text], Text, |c| to_char(c, Some(&c.context.zone))).stable(),
-    unbuilt("to_char", &[INTERVAL, Text], Text),
-    unbuilt("to_char", &[Int4, Text], Text),
-    unbuilt("to_char", &[Int8, Text], Text),
-    unbuilt("to_char", &[Float4, Text], Text),
-    unbuilt("to_char", &[Float8, Text], Text),
-    unbuilt("to_char", &[NUMERIC, Text], Text),
+    function("to_char", &[TIMESTAMP, Text], Text, |c| of_timestamp(c, None)),
+    function("to_char", &[TIMESTAMPTZ, Text], Text, |c| of_timestamp(c, Some(&c.context.zone)))
+        .stable(),
+    function("to_char", &[INTERVAL, Text], Text, |c| {
+        fill(c.text(1), |pattern| interval_part(pattern, c.interval(0)))
+    }),
 ];
 
-const ROMAN_MONTHS: [&str; 12] =
-    ["I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII"];
-
-/// What a keyword writes.
-#[derive(Clone, Copy)]
-enum Output {
-    /// A number, padded with zeros to this many digits.
-    Number(usize, fn(WallClock) -> i64),
-    /// This many digits of a second, which are never left out.
-    Fraction(u32),
-    /// A name in the keyword's own case, padded with spaces to this width.
-    Name(usize, fn(WallClock) -> &'static str),
-    /// As `Name`, but its keyword may also be capitalized.
-    Word(usize, fn(WallClock) -> &'static str),
-    YearWithComma,
-    ZoneName,
-    ZoneHour,
-    ZoneMinute,
-    ZoneOffset,
-}
-
-use Output::{Fraction, Name, Number, Word};
-
-/// A keyword stands before any that it begins with. Each may also be written in lower case.
-const KEYWORDS: &[(&str, Output)] = &[
-    ("A.D.", Name(0, dotted_era)),
-    ("A.M.", Name(0, dotted_half)),
-    ("AD", Name(0, era)),
-    ("AM", Name(0, half)),
-    ("B.C.", Name(0, dotted_era)),
-    ("BC", Name(0, era)),
-    ("CC", Number(2, |c| c.period(100))),
-    ("DAY", Word(9, weekday)),
-    ("DDD", Number(3, WallClock::day_of_year)),
-    ("DD", Number(2, |c| c.date.day)),
-    ("DY", Word(0, |c| &weekday(c)[..3])),
-    ("D", Number(1, |c| calendar::weekday(c.days) + 1)),
-    ("FF1", Fraction(1)),
-    ("FF2", Fraction(2)),
-    ("FF3", Fraction(3)),
-    ("FF4", Fraction(4)),
-    ("FF5", Fraction(5)),
-    ("FF6", Fraction(6)),
-    ("FX", Name(0, |_| "")),
-    ("HH24", Number(2, WallClock::hour)),
-    ("HH12", Number(2, |c| (c.hour() + 11) % 12 + 1)),
-    ("HH", Number(2, |c| (c.hour() + 11) % 12 + 1)),
-    ("IDDD", Number(3, |c| (c.iso_week().1 - 1) * 7 + c.iso_weekday())),
-    ("ID", Number(1, WallClock::iso_weekday)),
-    ("IW", Number(2, |c| c.iso_week().1)),
-    ("IYYY", Number(4, iso_year)),
-    ("IYY", Number(3, |c| iso_year(c) % 1000)),
-    ("IY", Number(2, |c| iso_year(c) % 100)),
-    ("I", Number(1, |c| iso_year(c) % 10)),
-    ("J", Number(1, WallClock::julian_day)),
-    ("MI", Number(2, WallClock::minute)),
-    ("MM", Number(2, |c| c.date.month)),
-    ("MONTH", Word(9, month)),
-    ("MON", Word(0, |c| &month(c)[..3])),
-    ("MS", Fraction(3)),
-    ("OF", Output::ZoneOffset),
-    ("P.M.", Name(0, dotted_half)),
-    ("PM", Name(0, half)),
-    ("Q", Number(1, WallClock::quarter)),
-    ("RM", Name(4, |c| ROMAN_MONTHS[c.date.month as usize - 1])),
-    ("SSSSS", Number(1, |c| c.time / MICROS_PER_SECOND)),
-    ("SSSS", Number(1, |c| c.time / MICROS_PER_SECOND)),
-    ("SS", Number(2, |c| c.time / MICROS_PER_SECOND % 60)),
-    ("TZH", Output::ZoneHour),
-    ("TZM", Output::ZoneMinute),
-    ("TZ", Output::ZoneName),
-    ("US", Fraction(6)),
-    ("WW", Number(2, |c| (c.day_of_year() + 6) / 7)),
-    ("W", Number(1, |c| (c.date.day + 6) / 7)),
-    ("Y,YYY", Output::YearWithComma),
-    ("YYYY", Number(4, year)),
-    ("YYY", Number(3, |c| year(c) % 1000)),
-    ("YY", Number(2, |c| year(c) % 100)),
-    ("Y", Number(1, |c| year(c) % 10)),
-];
-
-fn era(clock: WallClock) -> &'static str {
-    if clock.date.year > 0 { "AD" } else { "BC" }
-}
-
-fn dotted_era(clock: WallClock) -> &'static str {
-    if clock.date.year > 0 { "A.D." } else { "B.C." }
-}
-
-fn half(clock: WallClock) -> &'static str {
-    if clock.hour() < 12 { "AM" } else { "PM" }
-}
-
-fn dotted_half(clock: WallClock) -> &'static str {
-    if clock.hour() < 12 { "A.M." } else { "P.M." }
-}
-
-fn weekday(clock: WallClock) -> &'static str {
-    WEEKDAY_NAMES[calendar::weekday(clock.days) as usize]
-}
-
-fn month(clock: WallClock) -> &'static str {
-    MONTH_NAMES[clock.date.month as usize - 1]
-}
-
-fn year(clock: WallClock) -> i64 {
-    skip_zero(clock.date.year).abs()
-}
-
-fn iso_year(clock: WallClock) -> i64 {
-    skip_zero(clock.iso_week().0).abs()
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Case {
-    Upper,
-    Lower,
-    Capitalized,
-}
-
-impl Case {
-    fn apply(self, name: &str) -> String {
-        match self {
-            Self::Upper => name.to_ascii_uppercase(),
-            Self::Lower => name.to_ascii_lowercase(),
-            Self::Capitalized => name.into(),
-        }
-    }
-}
-
-/// Takes `keyword` off the front of the template, if it is there in a case that is allowed.
-fn take(template: &mut &str, keyword: &str, may_be_capitalized: bool) -> Option<Case> {
-    let (written, rest) = template.split_at_checked(keyword.len())?;
-    let is_lower = |part: &str| !part.bytes().any(|byte| byte.is_ascii_uppercase());
-    let case = match written {
-        _ if !written.eq_ignore_ascii_case(keyword) => return None,
-        _ if written == keyword => Case::Upper,
-        _ if is_lower(written) => Case::Lower,
-        _ if may_be_capitalized && is_lower(&written[1..]) => Case::Capitalized,
-        _ => return None,
-    };
-    *template = rest;
-    Some(case)
-}
-
-fn to_char(call: Call, zone: Option<&Zone>) -> Result<Value> {
-    let (instant, mut template) = (call.micros(0), call.text(1));
-    if template.is_empty() || !calendar::is_finite_timestamp(instant) {
+fn of_timestamp(call: Call, zone: Option<&Zone>) -> Result<Value> {
+    let instant = call.micros(0);
+    if !calendar::is_finite_timestamp(instant) {
         return Ok(Value::Null);
     }
     let clock = WallClock::at(instant, zone.unwrap_or(&Zone::UTC));
-    let mut result = String::new();
-    while !template.is_empty() {
-        check_length(result.len())?;
-        let fill = take(&mut template, "FM", false).is_some();
-        let translate = !fill && take(&mut template, "TM", false).is_some();
-        let keyword = KEYWORDS.iter().find_map(|&(keyword, output)| {
-            Some((output, take(&mut template, keyword, matches!(output, Word(..)))?))
-        });
-        let Some((output, case)) = keyword else {
-            template = copy_literal(template, &mut result);
-            continue;
-        };
-        let ordinal = take(&mut template, "TH", false);
-        // PostgreSQL reads this suffix, for spelling a number out, and does nothing with it.
-        template = template.strip_prefix("SP").filter(|_| ordinal.is_none()).unwrap_or(template);
+    fill(call.text(1), |pattern| {
+        Ok(match (pattern.keyword, zone) {
+            (ZoneName, Some(zone)) => pattern.case.apply(&zone.abbreviation_at(instant)),
+            _ => time_part(pattern, clock.time).unwrap_or_else(|| date_part(pattern, clock)),
+        })
+    })
+}
 
-        let padded = |width: usize| if fill { 0 } else { width };
-        let (sign, minutes) = (if clock.offset < 0 { '-' } else { '+' }, clock.offset.abs() / 60);
-        let written = match output {
-            Number(width, number) => {
-                format!("{:01$}", number(clock), padded(width + usize::from(number(clock) < 0)))
+fn fill(template: &str, part: impl Fn(Pattern) -> Result<String>) -> Result<Value> {
+    if template.is_empty() {
+        return Ok(Value::Null);
+    }
+    let mut result = String::new();
+    for item in Template::new(template) {
+        check_length(result.len())?;
+        match item {
+            Item::Plain(character) | Item::Quoted(character) => result.push(character),
+            Item::Pattern(pattern @ Pattern { keyword, ordinal, .. }) => {
+                let written = part(pattern)?;
+                result.push_str(&written);
+                let has_ending = keyword.is_number() && keyword != ZoneMinute && !written.is_empty();
+                if let Some(case) = ordinal.filter(|_| has_ending) {
+                    result.push_str(&case.apply(ordinal_ending(&written)));
+                }
             }
-            Fraction(digits) => format!(
-                "{:01$}",
-                clock.time % MICROS_PER_SECOND / 10_i64.pow(6 - digits),
-                digits as usize
-            ),
-            Word(_, name) if translate => case.apply(name(clock)),
-            Name(width, name) | Word(width, name) => {
-                format!("{:1$}", case.apply(name(clock)), padded(width))
-            }
-            Output::YearWithComma => format!("{},{:03}", year(clock) / 1000, year(clock) % 1000),
-            Output::ZoneName => {
-                zone.map_or_else(String::new, |zone| case.apply(&zone.abbreviation_at(instant)))
-            }
-            Output::ZoneHour => format!("{sign}{:02}", minutes / 60),
-            Output::ZoneMinute => format!("{:02}", minutes % 60),
-            Output::ZoneOffset if clock.offset % 3600 == 0 => {
-                format!("{sign}{:01$}", minutes / 60, padded(2))
-            }
-            Output::ZoneOffset => {
-                format!("{sign}{:02$}:{:02}", minutes / 60, minutes % 60, padded(2))
-            }
-        };
-        result.push_str(&written);
-        if let (Some(case), Number(..) | Fraction(_) | Output::YearWithComma) = (ordinal, output) {
-            result.push_str(&case.apply(ordinal_ending(&written)));
         }
     }
     text(result)
 }
 
-fn ordinal_ending(digits: &str) -> &'static str {
-    match digits.as_bytes() {
-        [.., b'1', _] => "th",
-        [.., b'1'] => "st",
-        [.., b'2'] => "nd",
-        [.., b'3'] => "rd",
-        _ => "th",
+impl Pattern {
+    fn width(self, width: usize) -> usize {
+        if self.is_unpadded { 0 } else { width }
+    }
+
+    /// A sign takes the place of a digit.
+    fn digits(self, width: usize, number: i64) -> String {
+        format!("{number:00$}", self.width(width))
+    }
+
+    fn number(self, digits: usize, number: i64) -> String {
+        self.digits(digits + usize::from(number < 0), number)
+    }
+
+    fn name(self, width: usize, name: &str) -> String {
+        format!("{:1$}", self.case.apply(name), self.width(width))
+    }
+
+    fn word(self, is_short: bool, name: &str) -> String {
+        if is_short { self.name(0, &name[..3]) } else { self.name(9, name) }
+    }
+
+    fn year(self, digits: u32, year: i64) -> String {
+        let shown = if digits < 4 { year % 10_i64.pow(digits) } else { year };
+        self.digits(digits as usize + usize::from(year < 0 && digits > 1), shown)
     }
 }
 
-/// Copies one character, or a run in double quotes, and returns the rest of the template.
-fn copy_literal<'a>(template: &'a str, result: &mut String) -> &'a str {
-    let mut characters = template.chars();
-    match characters.next() {
-        Some('"') => {
-            while let Some(character) = characters.next().filter(|character| *character != '"') {
-                result.push(if character == '\\' {
-                    characters.next().unwrap_or('\\')
-                } else {
-                    character
-                });
-            }
+fn with_comma(year: i64) -> String {
+    format!("{},{:03}", year / 1000, year % 1000)
+}
+
+/// `None` for a keyword that is not of the clock.
+fn time_part(pattern: Pattern, micros: i64) -> Option<String> {
+    let hour = micros / MICROS_PER_HOUR;
+    let fraction = |digits: u32| {
+        format!("{:01$}", micros % MICROS_PER_SECOND / 10_i64.pow(6 - digits), digits as usize)
+    };
+    Some(match pattern.keyword {
+        Half(names) => pattern.name(0, names[usize::from(hour % 24 >= 12)]),
+        Hour => pattern.number(2, hour),
+        HourOfHalf => {
+            pattern.digits(2 + usize::from(hour < 0), if hour % 12 == 0 { 12 } else { hour % 12 })
         }
-        Some('\\') if characters.as_str().starts_with('"') => result.extend(characters.next()),
-        other => result.extend(other),
+        Minute => pattern.number(2, micros / MICROS_PER_MINUTE % 60),
+        Second => pattern.number(2, micros / MICROS_PER_SECOND % 60),
+        SecondOfDay => pattern.digits(0, micros / MICROS_PER_SECOND),
+        Milliseconds => fraction(3),
+        Microseconds => fraction(6),
+        Fraction(digits) => fraction(digits),
+        Exact => String::new(),
+        _ => return None,
+    })
+}
+
+fn date_part(pattern: Pattern, clock: WallClock) -> String {
+    let (year, month) = (skip_zero(clock.date.year).abs(), clock.date.month as usize - 1);
+    let weekday = calendar::weekday(clock.days);
+    let (sign, minutes) = (if clock.offset < 0 { '-' } else { '+' }, clock.offset.abs() / 60);
+    match pattern.keyword {
+        Era(names) => pattern.name(0, names[usize::from(clock.date.year > 0)]),
+        Century => pattern.number(2, clock.period(100)),
+        Year(digits) => pattern.year(digits, year),
+        IsoYear(digits) => pattern.year(digits, skip_zero(clock.iso_week().0).abs()),
+        YearWithComma => with_comma(year),
+        Quarter => pattern.digits(0, clock.quarter()),
+        Month => pattern.digits(2, clock.date.month),
+        MonthName { is_short } => pattern.word(is_short, MONTH_NAMES[month]),
+        RomanMonth => pattern.name(4, ROMAN_MONTHS[month]),
+        Week => pattern.digits(2, (clock.day_of_year() + 6) / 7),
+        IsoWeek => pattern.digits(2, clock.iso_week().1),
+        WeekOfMonth => pattern.digits(0, (clock.date.day + 6) / 7),
+        JulianDay => pattern.digits(0, clock.julian_day()),
+        DayOfYear => pattern.digits(3, clock.day_of_year()),
+        IsoDayOfYear => pattern.digits(3, (clock.iso_week().1 - 1) * 7 + clock.iso_weekday()),
+        Day => pattern.digits(2, clock.date.day),
+        Weekday => pattern.digits(0, weekday + 1),
+        IsoWeekday => pattern.digits(0, clock.iso_weekday()),
+        WeekdayName { is_short } => pattern.word(is_short, WEEKDAY_NAMES[weekday as usize]),
+        ZoneHour => format!("{sign}{:02}", minutes / 60),
+        ZoneMinute => format!("{:02}", minutes % 60),
+        ZoneOffset if clock.offset % 3600 == 0 => format!("{sign}{}", pattern.digits(2, minutes / 60)),
+        ZoneOffset => format!("{sign}{}:{:02}", pattern.digits(2, minutes / 60), minutes % 60),
+        // The name of a zone, of which a `timestamp` has none.
+        _ => String::new(),
     }
-    characters.as_str()
+}
+
+fn interval_part(pattern: Pattern, interval: Interval) -> Result<String> {
+    let (all_months, days) = (i64::from(interval.months), i64::from(interval.days));
+    let (years, months, all_days) = (all_months / 12, all_months % 12, all_months * 30 + days);
+    Ok(match pattern.keyword {
+        _ if let Some(written) = time_part(pattern, interval.micros) => written,
+        Century => pattern.number(2, years / 100),
+        Year(digits) => pattern.year(digits, years),
+        YearWithComma => with_comma(years),
+        Quarter if months == 0 => String::new(),
+        Quarter => pattern.digits(0, (months - 1) / 3 + 1),
+        Month => pattern.number(2, months),
+        Week => pattern.digits(2, (all_days - 1) / 7 + 1),
+        WeekOfMonth => pattern.digits(0, (days - 1) / 7 + 1),
+        DayOfYear => pattern.digits(3, all_days),
+        Day => pattern.digits(2, days),
+        keyword => return Err(not_for_intervals(keyword, pattern.spelling)),
+    })
+}
+
+fn not_for_intervals(keyword: Keyword, spelling: &str) -> Error {
+    if matches!(keyword, IsoYear(_) | IsoWeek | IsoDayOfYear | JulianDay | RomanMonth) {
+        return Error::unsupported(format_args!("{spelling} in the template for an interval"));
+    }
+    let message = "invalid format specification for an interval value";
+    Error::new(SqlState::INVALID_DATETIME_FORMAT, message)
+        .with_hint("Intervals are not tied to specific calendar dates.")
 }
