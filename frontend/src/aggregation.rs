@@ -72,7 +72,7 @@ pub struct Frame {
     pub unit: FrameUnit,
     pub start: FrameBound,
     pub end: FrameBound,
- pub exclusion: Option<Exclusion>,
+    pub exclusion: Option<Exclusion>,
 }
 
 impl Frame {
@@ -80,7 +80,8 @@ impl Frame {
     pub const DEFAULT: Self = Self {
         unit: FrameUnit::Range,
         start: FrameBound::UnboundedPreceding,
-        end: FrameBound::CurrentRow, exclusion: None,
+        end: FrameBound::CurrentRow,
+        exclusion: None,
     };
 }
 

@@ -34,7 +34,8 @@ mod system;
 mod write;
 
 pub use aggregation::{
-    AggregateCall, AggregateKind, Exclusion, Frame, FrameBound, FrameUnit, WindowCall, WindowFunction,
+    AggregateCall, AggregateKind, Exclusion, Frame, FrameBound, FrameUnit, WindowCall,
+    WindowFunction,
 };
 pub use bind::bind;
 pub use bind::{ObjectChange, Redefinition, RowWork, TableStatement, serial_default};

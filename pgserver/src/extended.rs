@@ -156,7 +156,8 @@ impl Connection<'_> {
         let formats = Formats::new(message.parameter_format_codes)?;
         let parameters = message.parameters.iter().zip(statement.parameters()).enumerate();
         let zone = self.session.input_zone();
-let parameters = parameters.map(|(index, (bytes, &ty))| { parameter(bytes.as_deref(), ty, formats.get(index), zone)
+        let parameters = parameters.map(|(index, (bytes, &ty))| {
+            parameter(bytes.as_deref(), ty, formats.get(index), zone)
                 .map_err(|error| error.with_context(parameter_context(&name, index)))
         });
         let parameters = parameters.collect::<Result<_>>()?;

@@ -33,9 +33,11 @@ async fn values_keys_and_modifiers_outlive_the_server() {
         assert_eq!(rows.iter().map(|row| row.get(0)).collect::<Vec<&str>>(), ROWS);
         let by_key = r#"select count(*) from t where j = '{"b": [true], "a": 1}'"#;
         assert_eq!(number(&client, by_key).await, 1);
-        for (values, code) in
-            [("'[0:1]={0.96,NULL}', null", "23505"), ("'{3}', '{abc}'", "22001"), ("'{3}', '{a,b,c,d}'", "23514")]
-        {
+        for (values, code) in [
+            ("'[0:1]={0.96,NULL}', null", "23505"),
+            ("'{3}', '{abc}'", "22001"),
+            ("'{3}', '{a,b,c,d}'", "23514"),
+        ] {
             let error = client.batch_execute(&format!("insert into t values ({values})")).await;
             assert_eq!(error.unwrap_err().code().unwrap().code(), code);
         }

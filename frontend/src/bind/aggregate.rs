@@ -43,8 +43,8 @@ fn basic_signature(
         None if adds => return Err(Mismatch::Ambiguous),
         Some(Type::Time(_)) if adds => Type::Interval(None),
         Some(ty) if function == AggregateFunction::Count => ty,
-Some(Type::RegType) => Type::Oid,
-None | Some(Type::Varchar(_) | Type::Name) => Type::Text,
+        Some(Type::RegType) => Type::Oid,
+        None | Some(Type::Varchar(_) | Type::Name) => Type::Text,
         Some(ty) => ty.unmodified(),
     };
     Ok((input, function.result_type(input).ok_or(Mismatch::NoCandidate)?))
@@ -56,9 +56,16 @@ fn check_within_group(call: &Call, function: AggregateKind) -> Result<()> {
     let is_ordered_set = matches!(function, AggregateKind::Extended(own) if own.is_ordered_set());
     let message = match (is_ordered_set, call.within_group.len()) {
         (false, 0) | (true, 1) => return Ok(()),
-        (false, _) => format!("{name} is not an ordered-set aggregate, so it cannot have WITHIN GROUP"),
+        (false, _) => {
+            format!("{name} is not an ordered-set aggregate, so it cannot have WITHIN GROUP")
+        }
         (true, 0) => format!("WITHIN GROUP is required for ordered-set aggregate {name}"),
-        (true, _) => return fail(SqlState::UNDEFINED_FUNCTION, format!("function {name} sorts by one argument")),
+        (true, _) => {
+            return fail(
+                SqlState::UNDEFINED_FUNCTION,
+                format!("function {name} sorts by one argument"),
+            );
+        }
     };
     fail(SqlState::WRONG_OBJECT_TYPE, message)
 }
@@ -92,7 +99,8 @@ impl<'a> Binder<'a> {
             }
         };
         check_within_group(call, function)?;
-let mut arguments: Vec<_> = self.implicit_all(arguments, &types)?.into_iter().zip(types).collect();
+        let mut arguments: Vec<_> =
+            self.implicit_all(arguments, &types)?.into_iter().zip(types).collect();
         let counts_all = matches!(&arguments[..], [(Expr::Literal(value), _)] if !value.is_null())
             && !call.distinct;
         if function == AggregateKind::Basic(AggregateFunction::Count) && counts_all {
@@ -174,7 +182,7 @@ let mut arguments: Vec<_> = self.implicit_all(arguments, &types)?.into_iter().zi
         let innermost = self.levels.len() - 1;
         let (level, columns) = (&mut self.levels[innermost], &mut self.columns);
         level.direct_arguments.extend(arguments[..direct].iter().map(|(scalar, _)| scalar.clone()));
-let mut input = |scalar, ty| level.before_grouping.column(scalar, ty, columns);
+        let mut input = |scalar, ty| level.before_grouping.column(scalar, ty, columns);
         let arguments: Vec<_> =
             arguments.into_iter().map(|(scalar, ty)| input(scalar, ty)).collect();
         let filter = filter.map(|filter| input(filter, Type::Bool));
@@ -216,4 +224,3 @@ let mut input = |scalar, ty| level.before_grouping.column(scalar, ty, columns);
         fail(SqlState::GROUPING_ERROR, message)
     }
 }
-

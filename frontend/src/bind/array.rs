@@ -25,7 +25,10 @@ impl<'a> Binder<'a> {
     /// Under a cast to an array, each item is cast to `element` by itself.
     pub(super) fn array(&mut self, items: &'a [ast::Expr], element: Option<Type>) -> Result<Typed> {
         let items = self.expressions(items)?;
-        refuse(items.iter().any(|item| item.ty.and_then(Type::element).is_some()), SEVERAL_DIMENSIONS)?;
+        refuse(
+            items.iter().any(|item| item.ty.and_then(Type::element).is_some()),
+            SEVERAL_DIMENSIONS,
+        )?;
         let (items, element) = match element {
             Some(ty) => {
                 let items = items.into_iter().map(|item| Ok(self.explicit(item, ty)?.scalar));
@@ -111,7 +114,8 @@ impl<'a> Binder<'a> {
         let Some(element) = container.ty.and_then(Type::element) else {
             return Err(at(no_subscripts(container.ty), container.span));
         };
-        let is_slice = |access: &_| matches!(access, AccessExpr::Subscript(Subscript::Slice { .. }));
+        let is_slice =
+            |access: &_| matches!(access, AccessExpr::Subscript(Subscript::Slice { .. }));
         // Beside a slice, a lone subscript is the slice that ends there.
         let has_slice = subscripts.iter().any(is_slice);
         let constant = |bound| Expr::Literal(Value::Int4(bound));
@@ -121,7 +125,11 @@ impl<'a> Binder<'a> {
                     arguments.extend(has_slice.then(|| constant(1)));
                     arguments.push(self.array_bound(index)?);
                 }
-                AccessExpr::Subscript(Subscript::Slice { lower_bound, upper_bound, stride: None }) => {
+                AccessExpr::Subscript(Subscript::Slice {
+                    lower_bound,
+                    upper_bound,
+                    stride: None,
+                }) => {
                     for (bound, utmost) in [(lower_bound, i32::MIN), (upper_bound, i32::MAX)] {
                         let bound = bound.as_ref().map(|bound| self.array_bound(bound));
                         arguments.push(bound.transpose()?.unwrap_or(constant(utmost)));

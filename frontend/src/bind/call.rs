@@ -1,6 +1,8 @@
 //! Calls: telling scalar functions, aggregates, window calls and casts apart.
 
-use crescando_storage::{CastContext, Error, Expr, Result, SqlState, Type, UNKNOWN_TYPE_OID, Value};
+use crescando_storage::{
+    CastContext, Error, Expr, Result, SqlState, Type, UNKNOWN_TYPE_OID, Value,
+};
 use sqlparser::ast::{
     self, DuplicateTreatment, FunctionArg, FunctionArgExpr, FunctionArgumentClause,
     FunctionArgumentList, FunctionArguments, Ident, OrderByExpr, WindowType,
@@ -11,8 +13,8 @@ use super::coerce::can_cast;
 use super::names::parts;
 use super::window::is_window_function;
 use super::{Binder, Typed, at, fail, foreign_syntax, refuse, types};
-use crate::functions::{self, Argument, Function, Mismatch, Reconfiguration, Resolved};
 use crate::Scalar;
+use crate::functions::{self, Argument, Function, Mismatch, Reconfiguration, Resolved};
 
 /// A call, with only what PostgreSQL's grammar allows in one.
 pub struct Call<'a> {
@@ -22,7 +24,7 @@ pub struct Call<'a> {
     pub distinct: bool,
     pub order: &'a [OrderByExpr],
     pub within_group: &'a [OrderByExpr],
-pub filter: Option<&'a ast::Expr>,
+    pub filter: Option<&'a ast::Expr>,
     pub over: Option<&'a WindowType>,
 }
 
@@ -66,7 +68,7 @@ impl<'a> Call<'a> {
         else {
             return Err(foreign_syntax("a call"));
         };
-        
+
         let order = match &clauses[..] {
             [] => &[][..],
             [FunctionArgumentClause::OrderBy(order)] => order,
@@ -79,13 +81,23 @@ impl<'a> Call<'a> {
         if !within_group.is_empty() {
             let rival = if distinct { "DISTINCT" } else { "multiple ORDER BY clauses" };
             if distinct || !order.is_empty() {
-                return fail(SqlState::SYNTAX_ERROR, format!("cannot use {rival} with WITHIN GROUP"));
+                return fail(
+                    SqlState::SYNTAX_ERROR,
+                    format!("cannot use {rival} with WITHIN GROUP"),
+                );
             }
             refuse(over.is_some(), format_args!("OVER for ordered-set aggregate {name}"))?;
-            let is_hypothetical = matches!(name, "rank" | "dense_rank" | "percent_rank" | "cume_dist");
+            let is_hypothetical =
+                matches!(name, "rank" | "dense_rank" | "percent_rank" | "cume_dist");
             refuse(is_hypothetical, format_args!("hypothetical-set aggregate {name}"))?;
         }
-        Ok(Self { name, arguments, star, distinct, order, within_group,
+        Ok(Self {
+            name,
+            arguments,
+            star,
+            distinct,
+            order,
+            within_group,
             filter: filter.as_deref(),
             over: over.as_ref(),
         })
@@ -97,7 +109,7 @@ impl<'a> Call<'a> {
             (self.distinct, "DISTINCT"),
             (!self.order.is_empty(), "ORDER BY"),
             (!self.within_group.is_empty(), "WITHIN GROUP"),
-(self.filter.is_some(), "FILTER"),
+            (self.filter.is_some(), "FILTER"),
         ];
         let part = parts.iter().find(|(present, _)| *present).map(|(_, part)| (*part).to_owned());
         if self.star { Some(format!("{}(*)", self.name)) } else { part }
@@ -132,8 +144,11 @@ impl<'a> Binder<'a> {
                     format!("window function {name} requires an OVER clause"),
                 );
             }
-            None if name == "grouping" && !call.arguments.is_empty() => return self.grouping_call(&call.arguments),
-_ => {} }
+            None if name == "grouping" && !call.arguments.is_empty() => {
+                return self.grouping_call(&call.arguments);
+            }
+            _ => {}
+        }
         let typed = self.function_call(name, &call.arguments)?;
         if let Some(part) = call.aggregate_syntax() {
             return fail(
@@ -174,7 +189,8 @@ _ => {} }
             return self.call_by_names(name, &names, arguments);
         }
         if spreads && !functions::is_set_function(name) {
-            return self.resolved(functions::resolve_variadic(name, &types_of(&arguments))?, arguments);
+            return self
+                .resolved(functions::resolve_variadic(name, &types_of(&arguments))?, arguments);
         }
         self.function(name, arguments)
     }
@@ -242,7 +258,6 @@ _ => {} }
             .map(|(argument, &ty)| self.implicit(argument, ty))
             .collect()
     }
-
 }
 
 pub fn types_of(arguments: &[Typed]) -> Vec<Option<Type>> {

@@ -71,7 +71,8 @@ impl<'a> Binder<'a> {
         else {
             return Ok(());
         };
-        let is_collated = |operand: &Typed| contains(&operand.scalar, &|part| collated.contains(part));
+        let is_collated =
+            |operand: &Typed| contains(&operand.scalar, &|part| collated.contains(part));
         let is_ours = *deepest == self.levels.len() && self.ctes.is_empty();
         refuse(
             reads_letters(name) && (!is_ours || operands.any(is_collated)),

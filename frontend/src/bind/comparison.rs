@@ -134,7 +134,9 @@ impl<'a> Binder<'a> {
     fn compare_rows(&mut self, op: CompareOp, left: Side<'a>, right: Side<'a>) -> Result<Scalar> {
         let pairs = self.pairs(left, right)?;
         let strict = match op {
-            _ if pairs.is_empty() && !matches!(op, CompareOp::Distinct | CompareOp::NotDistinct) => {
+            _ if pairs.is_empty()
+                && !matches!(op, CompareOp::Distinct | CompareOp::NotDistinct) =>
+            {
                 return fail(SqlState::FEATURE_NOT_SUPPORTED, "cannot compare rows of zero length");
             }
             CompareOp::Lt | CompareOp::LtEq => CompareOp::Lt,

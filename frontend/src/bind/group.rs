@@ -128,7 +128,7 @@ impl<'a> Binder<'a> {
         let input = level.sets.expand_for(input, read.chain(keys.iter().copied()), &self.columns);
         let window_inputs = level.before_windows.columns.iter().map(|(column, _)| *column);
         let later = level.sets.columns().chain(window_inputs).collect();
-(computed.over(input), later)
+        (computed.over(input), later)
     }
 
     fn group_key(
@@ -160,9 +160,8 @@ impl<'a> Binder<'a> {
             Expr::Column(column) => column,
             // A constant stays as it is wherever else it appears.
             Expr::Literal(_) => {
-                let entry = target.or_else(|| {
-                    targets.iter().position(|target| target.value.scalar == scalar)
-                });
+                let entry = target
+                    .or_else(|| targets.iter().position(|target| target.value.scalar == scalar));
                 let column = self.grouping_input(scalar.clone(), ty);
                 keys.constants.extend(entry.map(|index| (index, column)));
                 *keys.computed.entry(scalar).insert_entry(column).get()
@@ -247,9 +246,10 @@ impl Groups<'_, '_> {
             Expr::Column(column) => self.check(*column, in_subquery),
             Expr::Extension(Extension::Subquery(subquery), arguments) => {
                 let captured = subquery.outer.len();
-                arguments.iter_mut().enumerate().try_for_each(|(index, value)| {
-                    self.rewrite(value, index < captured)
-                })
+                arguments
+                    .iter_mut()
+                    .enumerate()
+                    .try_for_each(|(index, value)| self.rewrite(value, index < captured))
             }
             _ => scalar.children_mut().try_for_each(|child| self.rewrite(child, false)),
         }
@@ -273,4 +273,3 @@ impl Groups<'_, '_> {
         Err(Error::new(SqlState::GROUPING_ERROR, message))
     }
 }
-

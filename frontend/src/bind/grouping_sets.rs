@@ -105,7 +105,10 @@ pub struct Repeated {
 impl<'a> Binder<'a> {
     pub(super) fn grouping_call(&mut self, arguments: &[&'a ast::Expr]) -> Result<Typed> {
         if arguments.len() >= i32::BITS as usize {
-            return fail(SqlState::TOO_MANY_ARGUMENTS, "GROUPING must have fewer than 32 arguments");
+            return fail(
+                SqlState::TOO_MANY_ARGUMENTS,
+                "GROUPING must have fewer than 32 arguments",
+            );
         }
         let captured = self.captures.len();
         let typed = self.in_clause(Clause::AggregateArgument, |binder| {
@@ -145,7 +148,8 @@ impl<'a> Binder<'a> {
         let row = |(number, set): (i32, &Set)| {
             let missing = |bits: i32, key| bits << 1 | i32::from(!has(set, key));
             let labels = groupings.iter().map(|(_, keys)| keys.iter().fold(0, missing));
-            let flags = [set.is_empty()].into_iter().chain(optional.iter().map(|key| has(set, key)));
+            let flags =
+                [set.is_empty()].into_iter().chain(optional.iter().map(|key| has(set, key)));
             let values = labels.chain([number]).map(Value::Int4).chain(flags.map(Value::Bool));
             values.map(Expr::Literal).collect()
         };

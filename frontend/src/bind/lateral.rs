@@ -47,7 +47,12 @@ pub fn make_outer(
     }
 }
 
-pub fn lateral_join(kind: JoinKind, left: Relation, query: Query, outer: Vec<ColumnId>) -> Relation {
+pub fn lateral_join(
+    kind: JoinKind,
+    left: Relation,
+    query: Query,
+    outer: Vec<ColumnId>,
+) -> Relation {
     let right = Arc::new(Lateral { query, outer: distinct_ids(outer) });
     Relation::Lateral { kind, left: Box::new(left), right }
 }
@@ -73,7 +78,8 @@ impl Binder<'_> {
         let outer = match captures.iter().find(|capture| is_left(capture)) {
             None => None,
             Some(&(_, column)) if matches!(kind, JoinKind::Right | JoinKind::Full) => {
-                let detail = "The combining JOIN type must be INNER or LEFT for a LATERAL reference.";
+                let detail =
+                    "The combining JOIN type must be INNER or LEFT for a LATERAL reference.";
                 return Err(self.invalid_reference(column).with_detail(detail));
             }
             Some(_) => Some(captures.iter().map(|&(_, column)| column).collect()),

@@ -103,7 +103,9 @@ fn visit_scans<'r>(
         Relation::DistinctOn { .. } => Some(Obstacle::Forbidden("DISTINCT clause")),
         Relation::Window { .. } => Some(Obstacle::Forbidden("window functions")),
         Relation::SetOperation { .. } => Some(Obstacle::Forbidden(SET_OPERATIONS)),
-        Relation::Limit { .. } | Relation::LimitWithTies { .. } => Some(Obstacle::NotBuilt("LIMIT or OFFSET")),
+        Relation::Limit { .. } | Relation::LimitWithTies { .. } => {
+            Some(Obstacle::NotBuilt("LIMIT or OFFSET"))
+        }
         Relation::Lock(_) => Some(Obstacle::NotBuilt("a locking clause of its own")),
         // Like the rows of a `WITH` query, those of all other leaves are left alone.
         _ => None,
@@ -123,7 +125,9 @@ impl Binder<'_> {
         let kind = match (factor, relation) {
             (TableFactor::NestedJoin { .. }, _) => Some("a join"),
             (TableFactor::Derived { .. }, _) => None,
-            (TableFactor::Function { .. } | TableFactor::Table { args: Some(_), .. }, _) => Some("a function"),
+            (TableFactor::Function { .. } | TableFactor::Table { args: Some(_), .. }, _) => {
+                Some("a function")
+            }
             (_, Relation::Cte { .. } | Relation::WorkTable { .. }) => Some("a WITH query"),
             _ => None,
         };
@@ -158,7 +162,8 @@ impl Binder<'_> {
         if let Some(clause) = locks.iter().find_map(|(first, (_, clause))| {
             scans.iter().all(|(scan, _)| scan.first != *first).then_some(clause)
         }) {
-            let feature = format_args!("{} on a subquery with a lateral reference", spelled(clause));
+            let feature =
+                format_args!("{} on a subquery with a lateral reference", spelled(clause));
             return Err(Error::unsupported(feature));
         }
         let mut tables = Vec::new();

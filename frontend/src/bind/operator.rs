@@ -44,7 +44,11 @@ enum Form {
     Binary(BinaryOp),
     /// `||` of a string and any value, as its text.
     Join,
-    Like { negated: bool, ignore_case: bool, escape: Option<char> },
+    Like {
+        negated: bool,
+        ignore_case: bool,
+        escape: Option<char>,
+    },
     Function(Function),
 }
 
@@ -218,4 +222,3 @@ impl<'a> Binder<'a> {
         self.scalar_function(if negated { "!~" } else { "~" }, vec![text, regex])
     }
 }
-

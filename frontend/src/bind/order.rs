@@ -3,7 +3,6 @@
 use crescando_storage::{Error, Expr, Result, SortKey, SqlState, Type};
 use sqlparser::ast::{self, OrderByExpr, OrderByOptions, OrderBySort};
 
-
 use super::expression::{signed_number, unparenthesized};
 use super::scope::Clause;
 use super::target::{Target, check_count};
@@ -207,9 +206,8 @@ pub fn distinct_ids(ids: impl IntoIterator<Item = usize>) -> Vec<usize> {
 
 /// Fails for a type that cannot be a key of `ORDER BY`.
 pub fn check_sortable(ty: Type) -> Result<()> {
-    check_operator(ty, "an ordering").map_err(|error| {
-        error.with_hint("Use an explicit ordering operator or modify the query.")
-    })
+    check_operator(ty, "an ordering")
+        .map_err(|error| error.with_hint("Use an explicit ordering operator or modify the query."))
 }
 
 /// Fails for a type that cannot be a key of `GROUP BY`, `PARTITION BY` or `DISTINCT`.

@@ -7,8 +7,8 @@ use crescando_storage::{ColumnId, Error, Expr, Result, SqlState, Type};
 use sqlparser::ast::{self, SetExpr, SetQuantifier};
 
 use super::coerce::common_type;
-use super::tail::Tail;
 use super::scope::{Clause, Level, Range, RangeColumns};
+use super::tail::Tail;
 use super::target::{Computed, Target, check_count};
 use super::{Binder, Typed, fail, foreign_syntax, lock};
 use crate::limits::QUERY_DEPTH;

@@ -63,7 +63,9 @@ fn all_fields(row: Typed, notation: &str) -> Result<Fields> {
         let ty = type_name(row.ty);
         return fail(
             SqlState::WRONG_OBJECT_TYPE,
-            format!("column notation .{notation} applied to type {ty}, which is not a composite type"),
+            format!(
+                "column notation .{notation} applied to type {ty}, which is not a composite type"
+            ),
         );
     }
     fields_of(row.scalar).ok_or_else(|| {
@@ -135,7 +137,8 @@ impl<'a> Binder<'a> {
             )));
         }
         let operand = self.expression(operand)?;
-        let of_row = if op == UnaryOp::IsNull { Function::ROW_IS_NULL } else { Function::ROW_IS_NOT_NULL };
+        let of_row =
+            if op == UnaryOp::IsNull { Function::ROW_IS_NULL } else { Function::ROW_IS_NOT_NULL };
         Ok(match operand.ty {
             Some(Type::Record) => Typed::call(of_row, vec![operand.scalar], Type::Bool),
             _ => Typed::boolean(test(operand)),

@@ -88,7 +88,15 @@ impl<'a> Range<'a> {
             RangeColumns::Table(table, _) if name == Some(&table.name) => Some(table.oid),
             _ => None,
         };
-        Self { name, columns, relation, hidden_name: None, qualified_only: false, present: None, is_scalar: false }
+        Self {
+            name,
+            columns,
+            relation,
+            hidden_name: None,
+            qualified_only: false,
+            present: None,
+            is_scalar: false,
+        }
     }
 
     pub fn columns(&self) -> impl Iterator<Item = (&str, ColumnId)> {
@@ -204,7 +212,9 @@ impl<'a> Binder<'a> {
         self.refuse_in_stored("column reference", false).map_err(|error| at(error, span))?;
         let found = match parts {
             [name] => self.find_unqualified(&name.value),
-            _ => self.find_qualified(&parts[..parts.len() - 1], &parts[parts.len() - 1].value).map(Some),
+            _ => self
+                .find_qualified(&parts[..parts.len() - 1], &parts[parts.len() - 1].value)
+                .map(Some),
         };
         let value = match found.map_err(|error| at(error, span))? {
             Some((level, column)) => self.reference(level, column),

@@ -69,7 +69,8 @@ impl<'a> Binder<'a> {
         };
         if lateral_views.len()
             + connect_by.len()
-            + group_by.len().saturating_sub(1) + group_modifiers.len()
+            + group_by.len().saturating_sub(1)
+            + group_modifiers.len()
             + cluster_by.len()
             + distribute_by.len()
             + sort_by.len()
@@ -106,11 +107,13 @@ impl<'a> Binder<'a> {
                 (!level.windows.is_empty(), "window functions"),
                 (!level.sets.is_empty(), "set-returning functions in the target list"),
             ];
-            level.sets.check_unconditional(all.targets.iter().map(|target| &target.value.scalar))?;
+            level
+                .sets
+                .check_unconditional(all.targets.iter().map(|target| &target.value.scalar))?;
             lock::forbid(tail.locks, &combining)?;
             let has_calls = !level.aggregates.is_empty() || !level.groupings.is_empty();
-if !group_by.is_empty() || having.is_some() || has_calls {
- relation = binder.group(relation, group_by.first(), having, &mut all)?;
+            if !group_by.is_empty() || having.is_some() || has_calls {
+                relation = binder.group(relation, group_by.first(), having, &mut all)?;
             }
             let relation = binder.windows(relation);
             let block = binder.arrange(relation, all, tail)?;

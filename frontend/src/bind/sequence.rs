@@ -9,10 +9,10 @@ use sqlparser::ast::{self, CastKind, DataType, ObjectName};
 use super::expression::unparenthesized;
 use super::names::{parts, with_parts};
 use super::{Binder, Typed, at, fail};
+use crate::SequenceOptions;
 use crate::dependency::identity_of;
 use crate::functions::{self, Function};
 use crate::namespace::{dotted_name, no_relation, no_schema};
-use crate::SequenceOptions;
 
 /// `nextval` of a sequence.
 pub fn next_value(sequence: Oid) -> Typed {

@@ -69,7 +69,11 @@ impl<'a> Binder<'a> {
         Expr::Extension(Extension::Subquery(Arc::new(Subquery { kind, query, outer })), arguments)
     }
 
-    fn one_column(&mut self, kind: SubqueryKind, written: &'a ast::Query) -> Result<(Scalar, Field)> {
+    fn one_column(
+        &mut self,
+        kind: SubqueryKind,
+        written: &'a ast::Query,
+    ) -> Result<(Scalar, Field)> {
         let (block, captures) = self.subquery_block(written)?;
         let (query, mut fields) = self.finish(block)?;
         let (Some(field), None) = (fields.pop(), fields.pop()) else {
@@ -86,7 +90,9 @@ impl<'a> Binder<'a> {
         let level = self.level();
         if matches!(level.clause, Clause::Select | Clause::Having | Clause::Plain("GROUP BY")) {
             let mut known = level.subqueries.iter().filter(|_| level.is_list_bound);
-            match known.find(|(text, old)| old.kind == new.kind && old.outer == new.outer && *text == written) {
+            match known.find(|(text, old)| {
+                old.kind == new.kind && old.outer == new.outer && *text == written
+            }) {
                 Some((_, old)) => *new = old.clone(),
                 None if level.subqueries.len() < MAX_TARGETS => {
                     level.subqueries.push((written, new.clone()));

@@ -80,7 +80,8 @@ impl<'a> Binder<'a> {
             return fail(SqlState::SYNTAX_ERROR, message);
         }
 
-        let (mut calls, mut listed, mut computed) = (Vec::new(), Listed::new(), Computed::default());
+        let (mut calls, mut listed, mut computed) =
+            (Vec::new(), Listed::new(), Computed::default());
         for (function, arguments) in written {
             let unnamed = if is_alone { name } else { &function.value };
             let bound = self.call_in_from(&function.value, &arguments).and_then(|(call, names)| {

@@ -64,7 +64,9 @@ fn signature(function: WindowFunction, given: &[Option<Type>]) -> Option<(Vec<Ty
 struct Window<'a> {
     partition: &'a [ast::Expr],
     order: &'a [OrderByExpr],
-    frame: Option<&'a WindowFrame>, exclusion: Option<Exclusion>, }
+    frame: Option<&'a WindowFrame>,
+    exclusion: Option<Exclusion>,
+}
 
 fn windowing<T>(message: impl Into<String>) -> Result<T> {
     fail(SqlState::WINDOWING_ERROR, message)
@@ -98,8 +100,15 @@ impl<'a> Window<'a> {
             "ties" => Some(Exclusion::Ties),
             _ => None,
         };
-        let own = Self { partition: partition_by, order: order_by, frame: window_frame.as_ref(), exclusion };
-        let Some(Ident { span, .. }) = window_name.as_ref().filter(|_| !name.is_empty()) else { return Ok(own) };
+        let own = Self {
+            partition: partition_by,
+            order: order_by,
+            frame: window_frame.as_ref(),
+            exclusion,
+        };
+        let Some(Ident { span, .. }) = window_name.as_ref().filter(|_| !name.is_empty()) else {
+            return Ok(own);
+        };
         let base = Self::named(&Ident::with_span(*span, name), known)?;
         if !own.partition.is_empty() {
             windowing(format!("cannot override PARTITION BY clause of window \"{name}\""))
@@ -249,7 +258,7 @@ impl<'a> Binder<'a> {
     fn window_key(&mut self, expr: &'a ast::Expr) -> Result<ColumnId> {
         let typed = self.in_clause(Clause::WindowDefinition, |binder| binder.expression(expr))?;
         let (scalar, ty) = self.typed_or_text(typed)?;
-check_groupable(ty)?;
+        check_groupable(ty)?;
         Ok(self.window_input(scalar, ty))
     }
 
@@ -323,7 +332,9 @@ check_groupable(ty)?;
             Type::Float4 | Type::Float8 => Type::Float8,
             Type::Numeric(_) => key,
             Type::Date
-            | Type::Time(_) | Type::TimeTz(_) | Type::Timestamp(_)
+            | Type::Time(_)
+            | Type::TimeTz(_)
+            | Type::Timestamp(_)
             | Type::TimestampTz(_)
             | Type::Interval(_) => Type::Interval(None),
             _ => return fail(SqlState::FEATURE_NOT_SUPPORTED, refusal),

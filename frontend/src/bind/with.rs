@@ -8,10 +8,10 @@ use crescando_storage::{Error, Result, SqlState};
 use sqlparser::ast::{self, Ident, SetExpr};
 
 use super::from::{alias_parts, rename};
-use super::tail::Tail;
 use super::query::{Block, Parts, keeps_all};
 use super::scope::Listed;
 use super::subquery::Captures;
+use super::tail::Tail;
 use super::{Binder, at, fail, foreign_syntax, refuse};
 use crate::limits::{MAX_TARGETS, QUERY_DEPTH};
 use crate::{Cte, Field, Relation, SetOperator};
@@ -63,7 +63,8 @@ impl<'a> Binder<'a> {
         for (index, cte) in cte_tables.iter().enumerate() {
             let ast::TableAlias { name, .. } = &cte.alias;
             if cte_tables[..index].iter().any(|earlier| earlier.alias.name.value == name.value) {
-                let message = format!("WITH query name \"{}\" specified more than once", name.value);
+                let message =
+                    format!("WITH query name \"{}\" specified more than once", name.value);
                 return Err(at(Error::new(SqlState::DUPLICATE_ALIAS, message), name.span));
             }
             let meaning = if *recursive {

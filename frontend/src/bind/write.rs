@@ -5,8 +5,7 @@ use std::sync::Arc;
 use crescando_storage::{CastContext, ColumnId, Error, Result, SqlState};
 use crescando_table::{Column, ColumnDefault, Table};
 use sqlparser::ast::{
-    self, AssignmentTarget, FromTable, SelectItem, SetExpr, TableWithJoins,
-    UpdateTableFromKind,
+    self, AssignmentTarget, FromTable, SelectItem, SetExpr, TableWithJoins, UpdateTableFromKind,
 };
 
 use super::assignment;

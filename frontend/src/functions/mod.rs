@@ -74,7 +74,8 @@ static TABLES: &[&[&[Definition]]] = &[
     time::TABLES,
 ];
 
-static SET_TABLES: &[&[&[SetDefinition]]] = &[&[series::SET_FUNCTIONS], array::SET_TABLES, json::SET_TABLES, text::SET_TABLES];
+static SET_TABLES: &[&[&[SetDefinition]]] =
+    &[&[series::SET_FUNCTIONS], array::SET_TABLES, json::SET_TABLES, text::SET_TABLES];
 
 /// What a statement's functions may read besides their arguments.
 #[derive(Clone, Debug)]

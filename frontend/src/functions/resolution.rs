@@ -144,11 +144,6 @@ struct Chosen<T: 'static> {
 
 impl Chosen<super::definition::Single> {
     fn scalar(&self, arguments: &[Option<Type>]) -> Result<Resolved> {
-        if !self.overload.is_built() {
-            let types: Vec<_> = self.slots.iter().map(Slot::to_string).collect();
-            let (name, types) = (self.overload.name, types.join(", "));
-            return Err(Error::unsupported(format_args!("function {name}({types})")));
-        }
         Ok(Resolved {
             function: Function::of(self.overload),
             arguments: self.instance.parameters(&self.slots, arguments)?,

@@ -134,7 +134,7 @@ fn try_all<T, R>(
 #[test]
 fn every_overload_is_reachable_and_gives_its_type_or_a_users_error() {
     try_all(
-        OVERLOADS.values().flatten().copied().filter(|overload| overload.is_built()).collect(),
+        OVERLOADS.values().flatten().copied().collect(),
         |overload, types| {
             resolve(overload.name, types)
                 .ok()

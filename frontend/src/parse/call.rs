@@ -44,7 +44,9 @@ impl Cursor<'_, '_> {
     /// A call, at a name of one part.
     pub fn unqualified_call(&mut self) -> Result<Expr> {
         let read: fn(&mut Self) -> Result<Vec<Expr>> = match unquoted(self.peek(0)) {
-            "coalesce" | "greatest" | "least" | "grouping" => |cursor| cursor.list(Self::expression),
+            "coalesce" | "greatest" | "least" | "grouping" => {
+                |cursor| cursor.list(Self::expression)
+            }
             "nullif" => Self::pair,
             "extract" => Self::extract,
             "position" => Self::position,
@@ -162,7 +164,11 @@ impl Cursor<'_, '_> {
 
     /// The arguments of a function that has both special syntax and the ordinary one.
     fn plain_arguments(&mut self) -> Result<Vec<Expr>> {
-        if *self.peek(0) == Token::RParen { Ok(Vec::new()) } else { self.list(Self::named_argument) }
+        if *self.peek(0) == Token::RParen {
+            Ok(Vec::new())
+        } else {
+            self.list(Self::named_argument)
+        }
     }
 
     fn substring(&mut self) -> Result<Vec<Expr>> {
@@ -207,8 +213,11 @@ impl Cursor<'_, '_> {
     fn trim(&mut self) -> Result<Expr> {
         let span = self.label()?.span;
         self.enclosed(|cursor| {
-            let sides =
-                [(Keyword::BOTH, "btrim"), (Keyword::LEADING, "ltrim"), (Keyword::TRAILING, "rtrim")];
+            let sides = [
+                (Keyword::BOTH, "btrim"),
+                (Keyword::LEADING, "ltrim"),
+                (Keyword::TRAILING, "rtrim"),
+            ];
             let side = sides.into_iter().find(|(side, _)| cursor.take_keyword(*side));
             let is_from_first = cursor.take_keyword(Keyword::FROM);
             let mut arguments = cursor.list(Self::expression)?;

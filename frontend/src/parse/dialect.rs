@@ -44,12 +44,13 @@ impl Grammar {
 
     fn expression(&self, parser: &mut Parser) -> Result<Expr, ParserError> {
         // sqlparser reads the arguments of a function in `FROM` itself.
-        let may_be_argument = matches!(parser.get_current_token().token, Token::LParen | Token::Comma);
+        let may_be_argument =
+            matches!(parser.get_current_token().token, Token::LParen | Token::Comma);
         let mut cursor = Cursor { grammar: self, parser };
         let expr = match cursor.take(&FETCH_CLAUSE) {
             true => cursor.fetch_count()?,
             false if cursor.is_after_group_by() => cursor.group_by()?,
-false if may_be_argument => cursor.argument()?,
+            false if may_be_argument => cursor.argument()?,
             false => cursor.expression()?,
         };
         self.reach(cursor.parser);
@@ -114,8 +115,6 @@ impl Dialect for Grammar {
     fn supports_filter_during_aggregation(&self) -> bool {
         true
     }
-
-    
 
     fn supports_empty_projections(&self) -> bool {
         true

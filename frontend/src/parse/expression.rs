@@ -91,7 +91,9 @@ impl Cursor<'_, '_> {
         use Keyword::*;
         let Token::Word(word) = self.peek(0) else {
             let is_cast = *self.peek(0) == Token::DoubleColon;
-            return operator_of(self.peek(0)).map(|(_, rank)| rank).or(is_cast.then_some(Rank::Cast));
+            return operator_of(self.peek(0))
+                .map(|(_, rank)| rank)
+                .or(is_cast.then_some(Rank::Cast));
         };
         Some(match word.keyword {
             OPERATOR if *self.peek(1) == Token::LParen => Rank::Other,
@@ -280,7 +282,9 @@ impl Cursor<'_, '_> {
         let mut list = self.query_or_list()?;
         while let [Expr::Nested(_) | Expr::Subquery(_)] = list[..] {
             match list.remove(0) {
-                Expr::Subquery(subquery) => return Ok(Expr::InSubquery { expr, subquery, negated }),
+                Expr::Subquery(subquery) => {
+                    return Ok(Expr::InSubquery { expr, subquery, negated });
+                }
                 Expr::Nested(inner) => list.push(*inner),
                 _ => {}
             }

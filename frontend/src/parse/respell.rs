@@ -21,8 +21,12 @@ pub fn respell(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
         match (&token.token, unquoted(&token.token)) {
             (Token::LParen, _) => open.push(index),
             (Token::RParen, _) => drop(open.pop()),
-            (_, "exclude") => edits.extend(open.last().and_then(|&open| exclusion(cursor(), open)).into_iter().flatten()),
-            (_, "group") if cursor().take_words("by all") => edits.push((index + 2..index + 3, Vec::new())),
+            (_, "exclude") => edits.extend(
+                open.last().and_then(|&open| exclusion(cursor(), open)).into_iter().flatten(),
+            ),
+            (_, "group") if cursor().take_words("by all") => {
+                edits.push((index + 2..index + 3, Vec::new()))
+            }
             _ => {}
         }
         match keyword_of(&token.token) {

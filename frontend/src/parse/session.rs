@@ -225,10 +225,11 @@ fn zone_interval(reader: &mut Reader) -> Result<String> {
         reader.expect(&Token::RParen)?;
     }
     let text = reader.string()?;
-    let fields = ["hour to minute", "hour", "minute"].into_iter().find(|words| reader.take_words(words));
-    let ty = Type::interval(fields.unwrap_or(""), digits).filter(|_| reader.at_end()).ok_or_else(|| {
-        Error::new(SqlState::SYNTAX_ERROR, "time zone interval must be HOUR or HOUR TO MINUTE")
-    })?;
+    let fields =
+        ["hour to minute", "hour", "minute"].into_iter().find(|words| reader.take_words(words));
+    let ty = Type::interval(fields.unwrap_or(""), digits).filter(|_| reader.at_end()).ok_or_else(
+        || Error::new(SqlState::SYNTAX_ERROR, "time zone interval must be HOUR or HOUR TO MINUTE"),
+    )?;
     Ok(format!("INTERVAL '{}'", Value::parse(&text, ty, &Zone::UTC)?))
 }
 

@@ -105,7 +105,9 @@ fn replacement(tokens: &[TokenWithSpan], index: usize, query_start: usize) -> Op
             Some(vec![word("as"), word("")])
         }
         // There is one character set, so the national types are the usual ones.
-        NoKeyword if text(0) == "national" && matches!(keyword(1), CHAR | CHARACTER) => Some(vec![]),
+        NoKeyword if text(0) == "national" && matches!(keyword(1), CHAR | CHARACTER) => {
+            Some(vec![])
+        }
         NoKeyword if text(0) == "nchar" && is_national_type(token(-1), token(1)) => {
             Some(vec![word("char")])
         }

@@ -92,7 +92,9 @@ fn code_point(text: &[u8]) -> Result<(u32, &[u8])> {
 pub fn escape_character(string: Option<Result<String>>) -> Result<char> {
     let missing = || syntax_error("UESCAPE must be followed by a simple string literal");
     match *string.ok_or_else(missing)??.as_bytes() {
-        [byte] if !byte.is_ascii_hexdigit() && !b"+'\" \t\n\r\x0C".contains(&byte) => Ok(byte.into()),
+        [byte] if !byte.is_ascii_hexdigit() && !b"+'\" \t\n\r\x0C".contains(&byte) => {
+            Ok(byte.into())
+        }
         _ => Err(syntax_error("invalid Unicode escape character")),
     }
 }

@@ -134,7 +134,11 @@ impl Cursor<'_, '_> {
             (false, Some(index)) => Subscript::Index { index },
             (_, lower_bound) => {
                 let upper_bound = (*self.peek(0) != Token::RBracket).then(|| self.expression());
-                Subscript::Slice { lower_bound, upper_bound: upper_bound.transpose()?, stride: None }
+                Subscript::Slice {
+                    lower_bound,
+                    upper_bound: upper_bound.transpose()?,
+                    stride: None,
+                }
             }
         };
         self.expect(&Token::RBracket)?;

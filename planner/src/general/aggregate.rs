@@ -41,7 +41,9 @@ impl Translator<'_> {
             if ty.has_equal_forms() {
                 // A key does not tell the value, so the group shows that of its first row.
                 groups.push(self.key(id).alias(name(self.add_column(ty))));
-                results.push(call(Recipe::first(ty).into_udf(), vec![column(id)], None).alias(name(id)));
+                results.push(
+                    call(Recipe::first(ty).into_udf(), vec![column(id)], None).alias(name(id)),
+                );
             } else {
                 groups.push(self.key(id).alias(name(id)));
             }

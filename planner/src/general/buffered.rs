@@ -63,7 +63,8 @@ impl Cursor for Sort {
         let mut cutoff: Option<Vec<Value>> = None;
         self.input.open(machine)?;
         while self.input.advance(machine)? {
-            let is_past = |last: &Vec<_>| compare_rows(&self.keys, &machine.registers, last).is_ge();
+            let is_past =
+                |last: &Vec<_>| compare_rows(&self.keys, &machine.registers, last).is_ge();
             if cutoff.as_ref().is_some_and(is_past) {
                 continue;
             }
@@ -160,8 +161,11 @@ impl Cursor for Aggregate {
             }
         }
         let finish = |(keys, gatherers): (Vec<Value>, Vec<Gatherer>)| {
-            let results = gatherers.into_iter().zip(&self.calls).map(|(gatherer, call)| gatherer.finish(&call.recipe));
-keys.into_iter().map(Ok).chain(results).collect()
+            let results = gatherers
+                .into_iter()
+                .zip(&self.calls)
+                .map(|(gatherer, call)| gatherer.finish(&call.recipe));
+            keys.into_iter().map(Ok).chain(results).collect()
         };
         self.buffer = Buffer::new(groups.into_iter().map(finish).collect::<Result<_>>()?, memory);
         Ok(())

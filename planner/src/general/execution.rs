@@ -49,7 +49,15 @@ impl Execution {
     pub(super) fn new(engine: Arc<Engine>, invocation: Invocation) -> Self {
         let (ctes, answers, runners) = Default::default();
         let locked = Locked::new(Memory::new(&engine));
-        Self { engine, invocation, cancellation: CancellationToken::new(), ctes, answers, runners, locked }
+        Self {
+            engine,
+            invocation,
+            cancellation: CancellationToken::new(),
+            ctes,
+            answers,
+            runners,
+            locked,
+        }
     }
 
     pub fn query(&self) -> Result<&Query> {
@@ -77,7 +85,8 @@ impl Execution {
 
     /// Chooses the operators for an optimized plan. Its scans are run now, to learn their sizes.
     pub async fn operators(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
-        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(LateralPlanner)]);
+        let planner =
+            DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(LateralPlanner)]);
         planner.create_physical_plan(plan, &self.engine.state).await.map_err(from_datafusion)
     }
 
@@ -93,7 +102,8 @@ impl Execution {
     /// For the evaluator, which is not async. While this thread waits, another takes over its tasks.
     pub fn wait<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let work = self.cancellation.run_until_cancelled(work);
-        tokio::task::block_in_place(|| Handle::current().block_on(work)).ok_or_else(error::canceled)?
+        tokio::task::block_in_place(|| Handle::current().block_on(work))
+            .ok_or_else(error::canceled)?
     }
 
     /// Must end every execution: its `WITH` queries and its runners point back at it.

@@ -44,7 +44,11 @@ impl Place<'_> {
             Some(Exclusion::Ties) => (self.peers(), own),
         };
         let within = |row: usize| row.clamp(frame.start, frame.end);
-        [frame.start..within(gap.start), within(kept.start)..within(kept.end), within(gap.end)..frame.end]
+        [
+            frame.start..within(gap.start),
+            within(kept.start)..within(kept.end),
+            within(gap.end)..frame.end,
+        ]
     }
 
     /// Moves to `row`, which is the present one or the next.
@@ -222,7 +226,7 @@ fn integer(value: &Value) -> Option<i128> {
         Value::Int2(value) => Some(value.into()),
         Value::Int4(value) => Some(value.into()),
         Value::Int8(value) | Value::Time(value) => Some(value.into()),
-Value::TimeTz(value) => Some(value.utc_micros().into()),
+        Value::TimeTz(value) => Some(value.utc_micros().into()),
         _ => None,
     }
 }

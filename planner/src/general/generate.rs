@@ -100,11 +100,16 @@ impl Translator<'_> {
         let (scope, columns) = (self.scope.clone(), walk::outputs(&relation));
         let ids = columns.clone();
         let open = move || match Generator::new(&scope, &relation, &ids) {
-            Ok(mut rows) => stream::iter(std::iter::from_fn(move || rows.batch().transpose())).boxed(),
+            Ok(mut rows) => {
+                stream::iter(std::iter::from_fn(move || rows.batch().transpose())).boxed()
+            }
             Err(error) => stream::iter([Err(error)]).boxed(),
         };
         let title = functions_title(calls);
-        self.source(&columns, Source { title, inputs: Vec::new(), rows: None, open: Arc::new(open) })
+        self.source(
+            &columns,
+            Source { title, inputs: Vec::new(), rows: None, open: Arc::new(open) },
+        )
     }
 }
 

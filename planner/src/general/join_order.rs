@@ -143,7 +143,8 @@ impl Translator<'_> {
         let mut merged = Vec::new();
         while !parts.is_empty() {
             let mut left = parts.remove(0);
-            while let Some(next) = parts.iter().position(|right| bond(links, &left, right) >= least) {
+            while let Some(next) = parts.iter().position(|right| bond(links, &left, right) >= least)
+            {
                 let right = parts.remove(next);
                 let used = links.extract_if(.., |link| link.joins(&left, &right));
                 let condition = Expr::And(used.map(|link| link.conjunct).collect());

@@ -151,8 +151,11 @@ impl ExtensionPlanner for LateralPlanner {
     ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
         Ok(node.as_any().downcast_ref::<LateralJoin>().map(|join| {
             let properties = one_partition(join.schema.inner().clone());
-            Arc::new(LateralExec { input: inputs[0].clone(), right: join.right.clone(), properties })
-                as _
+            Arc::new(LateralExec {
+                input: inputs[0].clone(),
+                right: join.right.clone(),
+                properties,
+            }) as _
         }))
     }
 }

@@ -79,7 +79,8 @@ impl Lookup {
             let row = self.row(index);
             let bytes = size_of_val(row) + row.iter().map(heap_bytes).sum::<usize>();
             let column = |column: usize| row[column - FIRST_OWN_COLUMN].clone();
-            let hash = self.hash(self.keys.iter().map(|(key, _)| execution.evaluate(key, column)))?;
+            let hash =
+                self.hash(self.keys.iter().map(|(key, _)| execution.evaluate(key, column)))?;
             self.memory.grow(bytes + INDEX_BYTES_PER_ROW)?;
             if let Some(hash) = hash {
                 let [_, last] = self.chains.entry(hash).or_insert([index; 2]);

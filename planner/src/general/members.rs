@@ -107,7 +107,8 @@ impl Members {
             }
             Kept::Rows { keys, complete, partial } => {
                 let is_hashed = is_equality && !operands.iter().any(Value::is_null);
-                if is_hashed && keys.contains(&operands.iter().map(Value::key).collect::<Vec<_>>()) {
+                if is_hashed && keys.contains(&operands.iter().map(Value::key).collect::<Vec<_>>())
+                {
                     return Some(true);
                 }
                 let mut verdict = Some(false);

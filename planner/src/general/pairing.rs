@@ -109,7 +109,18 @@ impl Pairing {
         let memo = (runner.reads_tables && walk::is_repeatable(relation))
             .then(|| Memo { rows: HashMap::new(), memory: right.execution.memory() });
         let size = BatchSize::default();
-        Ok(Self { right, left, taken, passed, row: 0, partners: None, count: 0, runner, memo, size })
+        Ok(Self {
+            right,
+            left,
+            taken,
+            passed,
+            row: 0,
+            partners: None,
+            count: 0,
+            runner,
+            memo,
+            size,
+        })
     }
 
     pub fn batches(self) -> BatchStream {
@@ -159,8 +170,9 @@ impl Pairing {
         }
         self.size.grow();
         let rows = UInt32Array::from(rows);
-        let repeat =
-            |array: &ArrayRef| take(array, &rows, None).map_err(|error| from_datafusion(error.into()));
+        let repeat = |array: &ArrayRef| {
+            take(array, &rows, None).map_err(|error| from_datafusion(error.into()))
+        };
         let rights = builders.into_iter().map(|builder| Ok(builder.finish()));
         let columns = passed.into_iter().map(repeat).chain(rights).collect::<Result<_>>()?;
         Ok(record_batch(columns, rows.len()))

@@ -81,7 +81,8 @@ impl Translator<'_> {
             // Reading a column of each side keeps the calls at the join, to be made for each pair.
             let anchors = [self.add_column(Type::Bool), self.add_column(Type::Bool)];
             let anchor = |id| [(id, storage::Expr::Literal(Value::Bool(true)))];
-            (left, right) = (self.map(left, &anchor(anchors[0]))?, self.map(right, &anchor(anchors[1]))?);
+            (left, right) =
+                (self.map(left, &anchor(anchors[0]))?, self.map(right, &anchor(anchors[1]))?);
             volatile.extend(anchors.map(storage::Expr::Column));
             conjuncts.push(storage::Expr::And(volatile));
         }
@@ -141,10 +142,12 @@ impl Translator<'_> {
             }
             (SubqueryKind::Any(CompareOp::Eq), JoinType::LeftSemi) => {
                 let operands = &arguments[subquery.outer.len()..];
-                conjuncts.extend(operands.iter().zip(&subquery.query.columns).map(|(operand, &id)| {
-                    let member = storage::Expr::Column(id);
-                    storage::Expr::Compare(CompareOp::Eq, operand.clone().into(), member.into())
-                }));
+                conjuncts.extend(operands.iter().zip(&subquery.query.columns).map(
+                    |(operand, &id)| {
+                        let member = storage::Expr::Column(id);
+                        storage::Expr::Compare(CompareOp::Eq, operand.clone().into(), member.into())
+                    },
+                ));
             }
             _ => return Ok(None),
         }

@@ -73,7 +73,9 @@ impl Translator<'_> {
         skip: Option<u64>,
         fetch: Option<u64>,
     ) -> Result<LogicalPlan> {
-        let Some(fetch @ 1..) = fetch else { return Ok(limit(self.sort(input, keys), skip, fetch)) };
+        let Some(fetch @ 1..) = fetch else {
+            return Ok(limit(self.sort(input, keys), skip, fetch));
+        };
         let last = i64::try_from(fetch + skip.unwrap_or(0)).unwrap_or(i64::MAX);
         let rank = self.add_column(Type::Int8);
         let ranked = self.number_rows(input, Rank, rank, &[], keys)?;
@@ -107,7 +109,8 @@ impl Translator<'_> {
             filter: None,
             partition: partition.to_vec(),
             order: order.to_vec(),
-            frame: Frame { exclusion: None,
+            frame: Frame {
+                exclusion: None,
                 unit: FrameUnit::Range,
                 start: FrameBound::UnboundedPreceding,
                 end: FrameBound::CurrentRow,

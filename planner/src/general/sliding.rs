@@ -66,7 +66,11 @@ impl<'a> Sliding<'a> {
     }
 
     /// The result for a frame with a gap. `later` follows the part after it, as this does the first.
-    pub fn value_around(&mut self, [before, mut own, mut after]: [Range<usize>; 3], later: &mut Self) -> Result<Value> {
+    pub fn value_around(
+        &mut self,
+        [before, mut own, mut after]: [Range<usize>; 3],
+        later: &mut Self,
+    ) -> Result<Value> {
         let mut state = self.state(&before)?;
         own.try_for_each(|row| self.add(&mut state, row))?;
         match self.merges_exactly {
@@ -88,7 +92,9 @@ impl<'a> Sliding<'a> {
         let mut state = std::mem::replace(&mut self.entered_state, self.empty.clone());
         (self.entered.end..frame.end).try_for_each(|row| self.add(&mut state, row))?;
         (self.entered_state, self.entered.end) = (state, frame.end);
-        let Some(suffix) = (self.entered.start - frame.start).checked_sub(1) else { return Ok(None) };
+        let Some(suffix) = (self.entered.start - frame.start).checked_sub(1) else {
+            return Ok(None);
+        };
         let mut whole = self.suffixes[suffix].clone();
         whole.merge(self.entered_state.clone())?;
         Ok(Some(whole))

@@ -20,7 +20,9 @@ impl State {
             AggregateKind::Basic(function) => {
                 Self::Basic(Accumulator::new(function, input.unwrap_or(Type::Bool)))
             }
-            AggregateKind::Extended(function) => Self::Extended(AggregateState::in_zone(function, zone)),
+            AggregateKind::Extended(function) => {
+                Self::Extended(AggregateState::in_zone(function, zone))
+            }
         }
     }
 
@@ -52,7 +54,6 @@ impl State {
         }
     }
 
-    
     pub fn heap_bytes(&self) -> usize {
         match self {
             Self::Basic(_) => 0,

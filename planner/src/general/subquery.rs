@@ -102,9 +102,10 @@ pub fn answered(execution: &Arc<Execution>, mut filter: Scalar) -> Option<Scalar
         };
         return Some(match members.listed()? {
             [] => Expr::Literal(Value::Bool(false)),
-            listed => {
-                Expr::In(arguments.pop()?.into(), listed.iter().cloned().map(Expr::Literal).collect())
-            }
+            listed => Expr::In(
+                arguments.pop()?.into(),
+                listed.iter().cloned().map(Expr::Literal).collect(),
+            ),
         });
     }
     for operand in filter.children_mut().filter(|operand| !matches!(operand, Expr::Column(_))) {
@@ -179,7 +180,9 @@ impl Answer {
             (Self::Value(value), _) => value.clone(),
             (Self::Members(members), _) => truth(members.any(operands)),
             (Self::Row(row), _) if row.is_empty() => Value::Null,
-            (Self::Row(row), SubqueryKind::Compare(op)) => truth(members::compare(op, operands, row)),
+            (Self::Row(row), SubqueryKind::Compare(op)) => {
+                truth(members::compare(op, operands, row))
+            }
             (Self::Row(row), _) => {
                 row[operands.first().and_then(Value::as_i64).unwrap_or(0) as usize].clone()
             }

@@ -181,7 +181,11 @@ impl<'a> Translator<'a> {
         }
     }
 
-    pub fn map(&mut self, input: LogicalPlan, columns: &[(ColumnId, Scalar)]) -> Result<LogicalPlan> {
+    pub fn map(
+        &mut self,
+        input: LogicalPlan,
+        columns: &[(ColumnId, Scalar)],
+    ) -> Result<LogicalPlan> {
         let mut exprs: Vec<_> = input.schema().columns().into_iter().map(Expr::Column).collect();
         let (mut too_large, mut volatile) = (false, Vec::new());
         for (id, scalar) in columns {

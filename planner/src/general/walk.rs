@@ -49,7 +49,10 @@ pub fn is_volatile(scalar: &Scalar) -> bool {
 }
 
 pub fn has_correlated_subquery(scalar: &Scalar) -> bool {
-    contains(scalar, &|part| matches!(part, Expr::Extension(Extension::Subquery(subquery), _) if !subquery.outer.is_empty()))
+    contains(
+        scalar,
+        &|part| matches!(part, Expr::Extension(Extension::Subquery(subquery), _) if !subquery.outer.is_empty()),
+    )
 }
 
 /// Whether two runs may give different rows.
@@ -112,7 +115,9 @@ pub fn outputs(relation: &Relation) -> Vec<ColumnId> {
         Relation::Map { input, columns } => [outputs(input), ids(columns)].concat(),
         Relation::Window { input, calls } => [outputs(input), ids(calls)].concat(),
         Relation::Aggregate { keys, aggregates, .. } => [keys.clone(), ids(aggregates)].concat(),
-        Relation::Lateral { left, right, .. } => [outputs(left), right.query.columns.clone()].concat(),
+        Relation::Lateral { left, right, .. } => {
+            [outputs(left), right.query.columns.clone()].concat()
+        }
         Relation::Lock(locking) => locking.columns().to_vec(),
         _ => parts(relation).0.into_iter().flat_map(outputs).collect(),
     }

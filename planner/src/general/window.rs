@@ -183,7 +183,7 @@ impl Function {
         let first_argument =
             |row: Option<usize>| row.map_or(Value::Null, |row| arguments[0].value(row));
         let frame = || frame().map(|[before, own, after]| before.chain(own).chain(after));
-let ordinal = |index: usize| Value::Int8(index as i64 + 1);
+        let ordinal = |index: usize| Value::Int8(index as i64 + 1);
         Ok(match self.call.function {
             WindowFunction::RowNumber => ordinal(row - rows.start),
             WindowFunction::Rank => ordinal(peers.start - rows.start),

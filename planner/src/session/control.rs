@@ -8,7 +8,7 @@ use crescando_storage::{Error, Result, SqlState};
 use super::Session;
 use super::open::{Moment, Open};
 use crate::Severity;
-use crate::settings::Saved;
+use crate::settings::{Modes, Saved};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
@@ -76,12 +76,16 @@ impl Session {
 
     /// The open transaction, or else a new implicit one.
     pub(super) fn open(&mut self) -> &mut Open {
-        let Self { open, planner, settings, context, .. } = self;
-        open.get_or_insert_with(|| {
-            let open = Open::new(&planner.database, settings.effects().default_modes, settings);
-            std::sync::Arc::make_mut(context).zone.now = Some(open.started);
-            open
-        })
+        match self.open {
+            Some(ref mut open) => open,
+            None => self.open_with(self.settings.effects().default_modes),
+        }
+    }
+
+    fn open_with(&mut self, modes: Modes) -> &mut Open {
+        let open = Open::new(&self.planner.database, modes, &self.settings);
+        std::sync::Arc::make_mut(&mut self.context).zone.now = Some(open.started);
+        self.open.insert(open)
     }
 
     /// Gives the statement's tag.
@@ -137,8 +141,7 @@ impl Session {
             self.roll_back();
         }
         if chain {
-            self.open.insert(Open::new(&self.planner.database, modes, &self.settings)).is_block =
-                true;
+            self.open_with(modes).is_block = true;
         }
         Ok(tag)
     }

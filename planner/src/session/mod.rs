@@ -330,7 +330,7 @@ impl Session {
     fn follow_settings(&mut self) {
         let (context, effects) = (Arc::make_mut(&mut self.context), self.settings.effects());
         let now = std::mem::replace(&mut context.zone, effects.zone.clone()).now;
-context.zone.now = now;
+        context.zone.now = now;
         context.namespace = effects.namespace.clone();
     }
 

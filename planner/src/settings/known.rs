@@ -208,7 +208,8 @@ fn zone(given: &str, effects: &mut Effects) -> Shown {
 
 fn interval_style(given: &str, effects: &mut Effects) -> Shown {
     let styles = IntervalStyle::ALL;
-    let Some(style) = styles.into_iter().find(|style| style.name().eq_ignore_ascii_case(given)) else {
+    let Some(style) = styles.into_iter().find(|style| style.name().eq_ignore_ascii_case(given))
+    else {
         let names = styles.map(IntervalStyle::name).join(", ");
         return Err(Refusal::Invalid(Some(format!("Available values: {names}."))));
     };

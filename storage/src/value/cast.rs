@@ -61,7 +61,9 @@ impl Type {
             (TimestampTz(_), TimestampTz(_)) | (TimeTz(_), TimeTz(_)) => false,
             (_, TimeTz(_)) => true,
             (TimestampTz(_), _) | (_, TimestampTz(_)) => true,
-            (Float4 | Float8 | Date | Timestamp(_) | Interval(_) | Record, _) if to.is_string() => true,
+            (Float4 | Float8 | Date | Timestamp(_) | Interval(_) | Record, _) if to.is_string() => {
+                true
+            }
             (_, Date | Time(_) | Timestamp(_) | Interval(_)) => self.is_string(),
             _ => false,
         }

@@ -77,9 +77,9 @@ pub(super) fn parse_type(text: &str) -> Result<u32> {
             Some(Type::Float4)
         }
         Some((_, ty)) => Some(*ty),
-        None => types.find(|ty| {
-            ty.catalog_name() == quoted.unwrap_or(name) || ty.to_string() == name
-        }),
+        None => {
+            types.find(|ty| ty.catalog_name() == quoted.unwrap_or(name) || ty.to_string() == name)
+        }
     };
     let is_closed = lower.matches('[').count() == lower.matches(']').count();
     match (found, OTHER_TYPES.iter().find(|(_, other)| *other == name)) {

@@ -49,9 +49,12 @@ impl Value {
             Value::Int2(number) => integer::write_text(*number, out),
             Value::Int4(number) => integer::write_text(*number, out),
             Value::Int8(number) => integer::write_text(*number, out),
-            Value::Float4(number) if zone.styles.extra_float_digits <= 0 => {
-                float::write_rounded((*number).into(), f32::DIGITS, zone.styles.extra_float_digits, out)
-            }
+            Value::Float4(number) if zone.styles.extra_float_digits <= 0 => float::write_rounded(
+                (*number).into(),
+                f32::DIGITS,
+                zone.styles.extra_float_digits,
+                out,
+            ),
             Value::Float8(number) if zone.styles.extra_float_digits <= 0 => {
                 float::write_rounded(*number, f64::DIGITS, zone.styles.extra_float_digits, out)
             }
@@ -66,7 +69,9 @@ impl Value {
             Value::Time(time) => format::write_clock(time.unsigned_abs(), out),
             Value::Timestamp(timestamp) => format::write_timestamp(*timestamp, false, zone, out),
             Value::TimestampTz(timestamp) => format::write_timestamp(*timestamp, true, zone, out),
-            Value::Interval(interval) => format_interval::write_interval(*interval, zone.styles.interval, out),
+            Value::Interval(interval) => {
+                format_interval::write_interval(*interval, zone.styles.interval, out)
+            }
             Value::Uuid(value) => bytes::write_uuid(value, out),
             Value::Jsonb(document) => document.write_text(out),
             Value::Array(array) => composite::text::write_array(array, zone, out),

@@ -253,7 +253,9 @@ impl fmt::Display for Type {
             Type::Time(digits) => ("time", digits.map(u32::from), " without time zone"),
             Type::Timestamp(digits) => ("timestamp", digits.map(u32::from), " without time zone"),
             Type::TimestampTz(digits) => ("timestamp", digits.map(u32::from), " with time zone"),
-            Type::Interval(packed) => return write!(f, "interval{}", IntervalModifier::new(packed)),
+            Type::Interval(packed) => {
+                return write!(f, "interval{}", IntervalModifier::new(packed));
+            }
             Type::TimeTz(digits) => ("time", digits.map(u32::from), " with time zone"),
             Type::Array(element) => return write!(f, "{}[]", element.ty()),
             _ => (self.catalog_name(), None, ""),

@@ -44,8 +44,13 @@ fn sample(ty: Type) -> Value {
             "2024-01-15 02:00"
         }
         Type::TimeTz(_) => "02:00-05",
-        Type::Array(_) => return Value::array(ty.element().unwrap(), vec![sample(ty.element().unwrap())]).unwrap(),
-        Type::Record => return Value::record([("a".into(), Type::Int4)].into(), vec![Value::Int4(1)]).unwrap(),
+        Type::Array(_) => {
+            return Value::array(ty.element().unwrap(), vec![sample(ty.element().unwrap())])
+                .unwrap();
+        }
+        Type::Record => {
+            return Value::record([("a".into(), Type::Int4)].into(), vec![Value::Int4(1)]).unwrap();
+        }
         Type::RegType => "integer",
         Type::Interval(_) => "6 months",
         Type::Uuid => "a0eebc999c0b4ef8bb6d6bb9bd380a11",

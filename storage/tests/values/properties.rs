@@ -30,7 +30,8 @@ fn numeric(rng: &mut StdRng) -> Numeric {
 
 fn json(rng: &mut StdRng, depth: usize) -> String {
     let text = |rng: &mut StdRng| format!("{:?}", string(rng, "ab \"\\é\n", 3));
-    let (kind, count) = (rng.random_range(0..if depth == 0 { 3 } else { 5 }), rng.random_range(0..4));
+    let (kind, count) =
+        (rng.random_range(0..if depth == 0 { 3 } else { 5 }), rng.random_range(0..4));
     let mut members = |member: &dyn Fn(&mut StdRng) -> String| {
         (0..count).map(|_| member(rng)).collect::<Vec<_>>().join(", ")
     };
@@ -82,7 +83,8 @@ fn value(rng: &mut StdRng, ty: Type) -> Value {
         Type::Oid => Value::Oid(rng.random()),
         Type::RegType => Value::RegType(Type::ALL.choose(rng).unwrap().oid()),
         Type::TimeTz(_) => {
-            let offset = format!("{:+03}:{:02}", rng.random_range(-15..=15), rng.random_range(0..60));
+            let offset =
+                format!("{:+03}:{:02}", rng.random_range(-15..=15), rng.random_range(0..60));
             Value::parse(&format!("{}{offset}", Value::Time(time)), ty, &Zone::UTC).unwrap()
         }
         Type::Json | Type::Jsonb => Value::parse(&json(rng, 3), ty, &Zone::UTC).unwrap(),
@@ -103,8 +105,8 @@ fn value(rng: &mut StdRng, ty: Type) -> Value {
 fn every_form_reads_back_as_the_same_value() {
     let (mut rng, zone) = (StdRng::seed_from_u64(1), new_york());
     for ty in readable_types() {
- for _ in 0..ROUNDS {
- let value = value(&mut rng, ty);
+        for _ in 0..ROUNDS {
+            let value = value(&mut rng, ty);
             assert_eq!(Value::parse(&value.to_text(&zone), ty, &zone).as_ref(), Ok(&value));
             let mut binary = Vec::new();
             value.write_binary(&mut binary);
@@ -118,9 +120,10 @@ fn every_form_reads_back_as_the_same_value() {
 #[test]
 fn damaged_input_is_read_alike_with_and_without_the_fast_path() {
     let (mut rng, zone) = (StdRng::seed_from_u64(2), new_york());
-    let keeps_spaces = |ty: &Type| ty.is_string() || matches!(ty, Type::Bytea | Type::Uuid | Type::Json | Type::RegType);
-    for ty in readable_types().filter(|ty| !keeps_spaces(ty))
-    {
+    let keeps_spaces = |ty: &Type| {
+        ty.is_string() || matches!(ty, Type::Bytea | Type::Uuid | Type::Json | Type::RegType)
+    };
+    for ty in readable_types().filter(|ty| !keeps_spaces(ty)) {
         for _ in 0..ROUNDS {
             let mut text =
                 if rng.random() { sample(ty) } else { value(&mut rng, ty) }.to_text(&zone);

@@ -30,7 +30,10 @@ pub struct Aggregate {
 enum Kind {
     Logic(Fold),
     Bits(Fold),
-    Join, Spread(Spread), Pairs(Measure), Collect(Outcome),
+    Join,
+    Spread(Spread),
+    Pairs(Measure),
+    Collect(Outcome),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -54,26 +57,26 @@ const AGGREGATES: &[(&str, Kind)] = &[
     ("stddev", Kind::Spread(Spread { sample: true, root: true })),
     ("stddev_samp", Kind::Spread(Spread { sample: true, root: true })),
     ("stddev_pop", Kind::Spread(Spread { sample: false, root: true })),
-("regr_count", Kind::Pairs(Measure::Count)),
-("regr_avgx", Kind::Pairs(Measure::MeanOfX)),
-("regr_avgy", Kind::Pairs(Measure::MeanOfY)),
-("regr_sxx", Kind::Pairs(Measure::SquaresOfX)),
-("regr_syy", Kind::Pairs(Measure::SquaresOfY)),
-("regr_sxy", Kind::Pairs(Measure::Products)),
-("covar_pop", Kind::Pairs(Measure::PopulationCovariance)),
-("covar_samp", Kind::Pairs(Measure::SampleCovariance)),
-("corr", Kind::Pairs(Measure::Correlation)),
-("regr_r2", Kind::Pairs(Measure::Determination)),
-("regr_slope", Kind::Pairs(Measure::Slope)),
-("regr_intercept", Kind::Pairs(Measure::Intercept)),
-("array_agg", Kind::Collect(Outcome::Array)),
-("json_agg", Kind::Collect(Outcome::JsonArray)),
-("jsonb_agg", Kind::Collect(Outcome::JsonArray)),
-("json_object_agg", Kind::Collect(Outcome::JsonObject)),
-("jsonb_object_agg", Kind::Collect(Outcome::JsonObject)),
-("mode", Kind::Collect(Outcome::Mode)),
-("percentile_disc", Kind::Collect(Outcome::Discrete)),
-("percentile_cont", Kind::Collect(Outcome::Continuous)),
+    ("regr_count", Kind::Pairs(Measure::Count)),
+    ("regr_avgx", Kind::Pairs(Measure::MeanOfX)),
+    ("regr_avgy", Kind::Pairs(Measure::MeanOfY)),
+    ("regr_sxx", Kind::Pairs(Measure::SquaresOfX)),
+    ("regr_syy", Kind::Pairs(Measure::SquaresOfY)),
+    ("regr_sxy", Kind::Pairs(Measure::Products)),
+    ("covar_pop", Kind::Pairs(Measure::PopulationCovariance)),
+    ("covar_samp", Kind::Pairs(Measure::SampleCovariance)),
+    ("corr", Kind::Pairs(Measure::Correlation)),
+    ("regr_r2", Kind::Pairs(Measure::Determination)),
+    ("regr_slope", Kind::Pairs(Measure::Slope)),
+    ("regr_intercept", Kind::Pairs(Measure::Intercept)),
+    ("array_agg", Kind::Collect(Outcome::Array)),
+    ("json_agg", Kind::Collect(Outcome::JsonArray)),
+    ("jsonb_agg", Kind::Collect(Outcome::JsonArray)),
+    ("json_object_agg", Kind::Collect(Outcome::JsonObject)),
+    ("jsonb_object_agg", Kind::Collect(Outcome::JsonObject)),
+    ("mode", Kind::Collect(Outcome::Mode)),
+    ("percentile_disc", Kind::Collect(Outcome::Discrete)),
+    ("percentile_cont", Kind::Collect(Outcome::Continuous)),
 ];
 
 /// Whether [`resolve_aggregate`] is the one to ask about `name`. That holds for every aggregate of
@@ -90,8 +93,9 @@ pub fn resolve_aggregate(name: &str, arguments: &[Option<Type>]) -> Result<Resol
     let signatures = kind.signatures();
     let slots =
         signatures[best_match(signatures, arguments).map_err(|why| why.error(name, arguments))?];
-    let instance = Instance::new(slots, arguments)
-        .ok_or_else(|| Error::internal("an aggregate does not take the arguments that it matched"))?;
+    let instance = Instance::new(slots, arguments).ok_or_else(|| {
+        Error::internal("an aggregate does not take the arguments that it matched")
+    })?;
     let parameters = instance.parameters(slots, arguments)?;
     let result = match (kind, &parameters[..]) {
         (Kind::Spread(_), [Float4 | Float8]) => Float8,
@@ -100,7 +104,8 @@ pub fn resolve_aggregate(name: &str, arguments: &[Option<Type>]) -> Result<Resol
         (Kind::Collect(Outcome::JsonArray | Outcome::JsonObject), _) => {
             if name.starts_with("jsonb") { Jsonb } else { Json }
         }
-        (Kind::Collect(Outcome::Array), [element]) | (Kind::Collect(_), [Type::Array(_), element]) => {
+        (Kind::Collect(Outcome::Array), [element])
+        | (Kind::Collect(_), [Type::Array(_), element]) => {
             if element.element().is_some() {
                 return Err(Error::unsupported("an array of more than one dimension"));
             }
@@ -118,13 +123,27 @@ impl Kind {
             Kind::Logic(_) => &[&[Is(Bool)]],
             Kind::Bits(_) => &[&[Is(Int2)], &[Is(Int4)], &[Is(Int8)]],
             Kind::Join => &[&[Is(Text); 2], &[Is(Bytea); 2]],
-            Kind::Spread(_) => &[&[Is(Int2)], &[Is(Int4)], &[Is(Int8)], &[Is(Float4)], &[Is(Float8)], &[Is(NUMERIC)]],
+            Kind::Spread(_) => &[
+                &[Is(Int2)],
+                &[Is(Int4)],
+                &[Is(Int8)],
+                &[Is(Float4)],
+                &[Is(Float8)],
+                &[Is(NUMERIC)],
+            ],
             Kind::Pairs(_) => &[&[Is(Float8); 2]],
             Kind::Collect(Outcome::Array) => &[&[AnyNonArray], &[AnyArray]],
             Kind::Collect(Outcome::JsonArray | Outcome::Mode) => &[&[AnyElement]],
             Kind::Collect(Outcome::JsonObject) => &[&[Any; 2]],
-            Kind::Collect(Outcome::Discrete) => &[&[Is(Float8), AnyElement], &[FRACTIONS, AnyElement]],
-            Kind::Collect(Outcome::Continuous) => &[&[Is(Float8); 2], &[Is(Float8), Is(INTERVAL)], &[FRACTIONS, Is(Float8)], &[FRACTIONS, Is(INTERVAL)]],
+            Kind::Collect(Outcome::Discrete) => {
+                &[&[Is(Float8), AnyElement], &[FRACTIONS, AnyElement]]
+            }
+            Kind::Collect(Outcome::Continuous) => &[
+                &[Is(Float8); 2],
+                &[Is(Float8), Is(INTERVAL)],
+                &[FRACTIONS, Is(Float8)],
+                &[FRACTIONS, Is(INTERVAL)],
+            ],
         }
     }
 }
@@ -160,7 +179,10 @@ enum State {
         is_text: bool,
     },
     Exact(Spread, ExactMoments),
-    Float(Spread, FloatMoments), Pairs(Measure, PairMoments), Collected(Box<Collection>), }
+    Float(Spread, FloatMoments),
+    Pairs(Measure, PairMoments),
+    Collected(Box<Collection>),
+}
 
 impl AggregateState {
     pub fn new(aggregate: Aggregate) -> Self {
@@ -171,7 +193,9 @@ impl AggregateState {
     pub fn in_zone(aggregate: Aggregate, zone: &Zone) -> Self {
         Self(match aggregate.kind {
             Kind::Pairs(measure) => State::Pairs(measure, PairMoments::default()),
-            Kind::Collect(outcome) => State::Collected(Box::new(Collection::new(outcome, aggregate.result, zone.clone()))),
+            Kind::Collect(outcome) => {
+                State::Collected(Box::new(Collection::new(outcome, aggregate.result, zone.clone())))
+            }
             Kind::Logic(fold) | Kind::Bits(fold) => State::Folded(fold, Value::Null),
             Kind::Join => {
                 State::Joined { bytes: Vec::new(), skip: None, is_text: aggregate.result == Text }
@@ -242,15 +266,19 @@ impl AggregateState {
             }
             State::Exact(spread, moments) => moments.finish(*spread),
             State::Float(spread, moments) => Ok(moments.finish(*spread)),
-State::Pairs(measure, moments) => Ok(moments.finish(*measure)),
-State::Collected(collection) => collection.finish(),
+            State::Pairs(measure, moments) => Ok(moments.finish(*measure)),
+            State::Collected(collection) => collection.finish(),
         }
     }
 
     /// The memory that the state holds, for a memory pool's accounts.
     pub fn size_bytes(&self) -> usize {
         size_of::<Self>()
-            + match &self.0 { State::Joined { bytes, .. } => bytes.capacity(), State::Collected(collection) => collection.heap_bytes(), _ => 0, }
+            + match &self.0 {
+                State::Joined { bytes, .. } => bytes.capacity(),
+                State::Collected(collection) => collection.heap_bytes(),
+                _ => 0,
+            }
     }
 }
 

@@ -76,9 +76,11 @@ impl ExactMoments {
 /// For floats, by the method of Youngs and Cramer, which does not subtract two large sums.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct FloatMoments {
-    pub count: i64, pub sum: f64,
+    pub count: i64,
+    pub sum: f64,
     /// The sum of the squared deviations from the mean; NaN once a value was not finite.
-    pub deviations: f64, }
+    pub deviations: f64,
+}
 
 impl FloatMoments {
     pub fn add(&mut self, x: f64) -> Result<()> {

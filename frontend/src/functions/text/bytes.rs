@@ -33,7 +33,9 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     function("btrim", &[Bytea, Bytea], Bytea, |c| trim(c, true, true)),
     function("ltrim", &[Bytea, Bytea], Bytea, |c| trim(c, true, false)),
     function("rtrim", &[Bytea, Bytea], Bytea, |c| trim(c, false, true)),
-    function("get_byte", &[Bytea, Int4], Int4, |c| Ok(Value::Int4(c.bytes(0)[index(c, 1)?].into()))),
+    function("get_byte", &[Bytea, Int4], Int4, |c| {
+        Ok(Value::Int4(c.bytes(0)[index(c, 1)?].into()))
+    }),
     function("set_byte", &[Bytea, Int4, Int4], Bytea, set_byte),
     function("get_bit", &[Bytea, Int8], Int4, |c| {
         index(c, 8).map(|bit| Value::Int4((c.bytes(0)[bit / 8] >> (bit % 8) & 1).into()))

@@ -167,9 +167,8 @@ fn replace(call: Call, flags: Flags, from: usize, nth: usize) -> Result<Value> {
     let with_groups = pieces(template).any(|(_, group)| group > Some(0));
     let mut search = regex.search(string, from)?;
     let (mut result, mut copied) = (String::new(), 0);
-    let mut push = |piece: &str| {
-        check_length(result.len() + piece.len()).map(|()| result.push_str(piece))
-    };
+    let mut push =
+        |piece: &str| check_length(result.len() + piece.len()).map(|()| result.push_str(piece));
     for number in 1.. {
         let Some(found) = search.next_match(with_groups && number >= nth)? else { break };
         if number < nth {

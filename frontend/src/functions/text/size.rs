@@ -47,9 +47,7 @@ fn parse(call: Call) -> Result<Value> {
         Ok(Value::Numeric(amount)) if amount.is_finite() => {
             Value::Numeric(amount.times(&unit_bytes(index))?).cast(Int8, false, zone)
         }
-        Err(error) if error.state == SqlState::NUMERIC_VALUE_OUT_OF_RANGE => {
-            Err(error)
-        }
+        Err(error) if error.state == SqlState::NUMERIC_VALUE_OUT_OF_RANGE => Err(error),
         _ => Err(invalid()),
     }
 }

@@ -20,8 +20,12 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     function("octet_length", &[Text], Int4, |c| count(c.text(0).len())),
     function("octet_length", &[CHAR], Int4, |c| count(c.text(0).len())),
     function("bit_length", &[Text], Int4, |c| count(c.text(0).len() * 8)),
-    function("upper", &[Text], Text, |c| Ok(Value::Text(c.text(0).chars().map(upper_case).collect()))),
-    function("lower", &[Text], Text, |c| Ok(Value::Text(c.text(0).chars().map(lower_case).collect()))),
+    function("upper", &[Text], Text, |c| {
+        Ok(Value::Text(c.text(0).chars().map(upper_case).collect()))
+    }),
+    function("lower", &[Text], Text, |c| {
+        Ok(Value::Text(c.text(0).chars().map(lower_case).collect()))
+    }),
     function("initcap", &[Text], Text, initcap),
     function("substr", &[Text, Int4], Text, substring),
     function("substr", &[Text, Int4, Int4], Text, substring),

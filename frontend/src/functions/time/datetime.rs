@@ -70,23 +70,36 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     function("to_timestamp", &[Float8], TIMESTAMPTZ, |c| {
         from_epoch(c.float(0)).map(Value::TimestampTz)
     }),
-    
     function("make_date", &[Int4, Int4, Int4], Type::Date, |c| {
-        calendar::checked_date(days(c)?).map(Value::Date) }).named(&["year", "month", "day"]),
-    function("make_time", &[Int4, Int4, Float8], TIME, |c| time(c, 0).map(Value::Time)).named(&["hour", "min", "sec"]),
+        calendar::checked_date(days(c)?).map(Value::Date)
+    })
+    .named(&["year", "month", "day"]),
+    function("make_time", &[Int4, Int4, Float8], TIME, |c| time(c, 0).map(Value::Time))
+        .named(&["hour", "min", "sec"]),
     function("make_timestamp", &[Int4, Int4, Int4, Int4, Int4, Float8], TIMESTAMP, |c| {
-        local(c).map(Value::Timestamp) }).named(FIELD_NAMES.split_at(6).0),
+        local(c).map(Value::Timestamp)
+    })
+    .named(FIELD_NAMES.split_at(6).0),
     function("make_timestamptz", &[Int4, Int4, Int4, Int4, Int4, Float8], TIMESTAMPTZ, |c| {
-        c.context.zone.to_utc(local(c)?).map(Value::TimestampTz) }).named(FIELD_NAMES.split_at(6).0)
+        c.context.zone.to_utc(local(c)?).map(Value::TimestampTz)
+    })
+    .named(FIELD_NAMES.split_at(6).0)
     .stable(),
     function(
         "make_timestamptz",
         &[Int4, Int4, Int4, Int4, Int4, Float8, Text],
         TIMESTAMPTZ,
-        in_named_zone, ).named(FIELD_NAMES),
-    function("make_interval", &[Int4, Int4, Int4, Int4, Int4, Int4, Float8], INTERVAL, make_interval)
-        .named(&["years", "months", "weeks", "days", "hours", "mins", "secs"])
-        .defaults(&["0"; 7]),
+        in_named_zone,
+    )
+    .named(FIELD_NAMES),
+    function(
+        "make_interval",
+        &[Int4, Int4, Int4, Int4, Int4, Int4, Float8],
+        INTERVAL,
+        make_interval,
+    )
+    .named(&["years", "months", "weeks", "days", "hours", "mins", "secs"])
+    .defaults(&["0"; 7]),
     function("justify_hours", &[INTERVAL], INTERVAL, |c| {
         let Interval { months, days, micros } = c.interval(0);
         let (days, micros) = carry(days.into(), micros.into(), MICROS_PER_DAY);

@@ -17,7 +17,7 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     function("extract", &[Text, Date], NUMERIC, |c| part(c, &c.values[1], Date)?.exact()),
     function("extract", &[Text, TIME], NUMERIC, |c| part(c, &c.values[1], TIME)?.exact()),
     function("extract", &[Text, TIMETZ], NUMERIC, |c| part(c, &c.values[1], TIMETZ)?.exact()),
-function("extract", &[Text, TIMESTAMP], NUMERIC, |c| part(c, &c.values[1], TIMESTAMP)?.exact()),
+    function("extract", &[Text, TIMESTAMP], NUMERIC, |c| part(c, &c.values[1], TIMESTAMP)?.exact()),
     function("extract", &[Text, TIMESTAMPTZ], NUMERIC, |c| {
         part(c, &c.values[1], TIMESTAMPTZ)?.exact()
     })
@@ -28,7 +28,7 @@ function("extract", &[Text, TIMESTAMP], NUMERIC, |c| part(c, &c.values[1], TIMES
     }),
     function("date_part", &[Text, TIME], Float8, |c| Ok(part(c, &c.values[1], TIME)?.float())),
     function("date_part", &[Text, TIMETZ], Float8, |c| Ok(part(c, &c.values[1], TIMETZ)?.float())),
-function("date_part", &[Text, TIMESTAMP], Float8, |c| {
+    function("date_part", &[Text, TIMESTAMP], Float8, |c| {
         Ok(part(c, &c.values[1], TIMESTAMP)?.float())
     }),
     function("date_part", &[Text, TIMESTAMPTZ], Float8, |c| {
@@ -97,8 +97,12 @@ fn part(call: Call, value: &Value, ty: Type) -> Result<Part> {
         Value::Date(days) => of_date(field, days),
         Value::Time(micros) if field == Field::Epoch => Some(Part::Epoch(micros.into(), [0; 3])),
         Value::Time(micros) => of_time(field, micros),
-        Value::TimeTz(time) if field == Field::Epoch => Some(Part::Epoch(time.micros.into(), [(-time.offset).into(), 0, 0])),
-        Value::TimeTz(time) => of_offset(field, time.offset.into()).or_else(|| of_time(field, time.micros)),
+        Value::TimeTz(time) if field == Field::Epoch => {
+            Some(Part::Epoch(time.micros.into(), [(-time.offset).into(), 0, 0]))
+        }
+        Value::TimeTz(time) => {
+            of_offset(field, time.offset.into()).or_else(|| of_time(field, time.micros))
+        }
         Value::Timestamp(instant) => of_timestamp(field, instant, None),
         Value::TimestampTz(instant) => of_timestamp(field, instant, Some(&call.context.zone)),
         _ => of_interval(field, call.interval(1)),
@@ -167,7 +171,9 @@ fn of_timestamp(field: Field, instant: i64, zone: Option<&Zone>) -> Option<Part>
     }
     let clock = WallClock::at(instant, zone.unwrap_or(&Zone::UTC));
     match field {
-        Field::Zone | Field::ZoneHour | Field::ZoneMinute => zone.and(of_offset(field, clock.offset)),
+        Field::Zone | Field::ZoneHour | Field::ZoneMinute => {
+            zone.and(of_offset(field, clock.offset))
+        }
         Field::Julian => Some(Part::Julian(clock)),
         Field::Epoch => Some(Part::Epoch(
             i128::from(instant) - i128::from(UNIX_EPOCH_DAYS * MICROS_PER_DAY),

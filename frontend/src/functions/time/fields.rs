@@ -59,8 +59,16 @@ impl Fields {
     pub fn check_convention(&mut self, keyword: Keyword) -> Result<()> {
         let is_iso = match keyword {
             IsoYear(_) | IsoWeek | IsoDayOfYear | IsoWeekday => true,
-            Year(_) | YearWithComma | Month | MonthName { .. } | RomanMonth | Week
-            | WeekOfMonth | DayOfYear | Day | Weekday => false,
+            Year(_)
+            | YearWithComma
+            | Month
+            | MonthName { .. }
+            | RomanMonth
+            | Week
+            | WeekOfMonth
+            | DayOfYear
+            | Day
+            | Weekday => false,
             _ => return Ok(()),
         };
         if *self.is_iso.get_or_insert(is_iso) == is_iso {
@@ -107,7 +115,9 @@ impl Fields {
         };
         if ![0, value].contains(&std::mem::replace(field, value)) {
             let name = pattern.spelling;
-            return Err(malformed(format!("conflicting values for \"{name}\" field in formatting string")));
+            return Err(malformed(format!(
+                "conflicting values for \"{name}\" field in formatting string"
+            )));
         }
         Ok(())
     }
@@ -124,7 +134,8 @@ impl Fields {
             return Err(Error::new(SqlState::INVALID_TIME_ZONE_DISPLACEMENT_VALUE, message));
         }
         let seconds = (self.offset_hours * 3600 + self.offset_minutes * 60) as i32;
-        let zone = self.has_offset.then(|| Zone::fixed(if self.is_west { -seconds } else { seconds }));
+        let zone =
+            self.has_offset.then(|| Zone::fixed(if self.is_west { -seconds } else { seconds }));
         Ok((date.to_days(), time, zone.transpose()?))
     }
 
@@ -140,8 +151,15 @@ impl Fields {
             }
             hour = hour % 12 + 12 * self.is_pm;
         }
-        let parts = [(hour, 24), (minute, 60), (second, 60), (self.millis * 1000 + self.micros, MICROS_PER_SECOND)];
-        let append = |total: i64, (part, end): (i64, i64)| (0..end).contains(&part).then(|| total * end + part);
+        let parts = [
+            (hour, 24),
+            (minute, 60),
+            (second, 60),
+            (self.millis * 1000 + self.micros, MICROS_PER_SECOND),
+        ];
+        let append = |total: i64, (part, end): (i64, i64)| {
+            (0..end).contains(&part).then(|| total * end + part)
+        };
         Ok(parts.into_iter().try_fold(0, append))
     }
 
@@ -150,7 +168,9 @@ impl Fields {
         let sign = 1 - 2 * self.is_bc;
         let within = if self.year == 0 { 1 } else { (self.year + 99) % 100 + 1 };
         match (sign * self.century, sign * self.year) {
-            (century, year) if century == 0 || year != 0 && !self.is_year_short => year + i64::from(year < 0),
+            (century, year) if century == 0 || year != 0 && !self.is_year_short => {
+                year + i64::from(year < 0)
+            }
             (century @ 1.., _) => (century - 1) * 100 + within,
             (century, 0) => century * 100 + 1,
             (century, _) => (century + 1) * 100 - within + 1,
@@ -175,7 +195,8 @@ impl Fields {
         }
         date.day = either(first_day_of(self.week_of_month), either(self.day, date.day));
         date.month = either(self.month, date.month);
-        let day_of_year = either(if is_iso { 0 } else { first_day_of(self.week) }, self.day_of_year);
+        let day_of_year =
+            either(if is_iso { 0 } else { first_day_of(self.week) }, self.day_of_year);
         if day_of_year == 0 || date.month > 1 && date.day > 1 {
             return Ok(date);
         }
@@ -186,12 +207,17 @@ impl Fields {
             return Ok(Date::from_days(first_monday(date.year) + day_of_year - 1));
         }
         let mut counted = Date { month: 1, day: day_of_year, ..date };
-        while counted.month < 13 && counted.day > calendar::days_in_month(date.year, counted.month) {
+        while counted.month < 13 && counted.day > calendar::days_in_month(date.year, counted.month)
+        {
             counted.day -= calendar::days_in_month(date.year, counted.month);
             counted.month += 1;
         }
         let given = |own: i64, counted| if own > 1 { own } else { counted };
-        Ok(Date { month: given(date.month, counted.month), day: given(date.day, counted.day), ..date })
+        Ok(Date {
+            month: given(date.month, counted.month),
+            day: given(date.day, counted.day),
+            ..date
+        })
     }
 }
 

@@ -20,7 +20,8 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     function("to_timestamp", &[Text, Text], TIMESTAMPTZ, |c| {
         let fields = read(c)?;
         let (days, time, zone) = fields.moment(c.text(0))?;
-        let instant = Value::TimestampTz(zone.as_ref().unwrap_or(&c.context.zone).instant(days, time)?);
+        let instant =
+            Value::TimestampTz(zone.as_ref().unwrap_or(&c.context.zone).instant(days, time)?);
         instant.cast(Type::TimestampTz(fields.digits), true, &c.context.zone)
     })
     .stable(),
@@ -57,7 +58,11 @@ fn read(call: Call) -> Result<Fields> {
             }
             _ if input.is_exact => input.skip(),
             Item::Plain(character) if is_separator(character) => {
-                if input.rest().starts_with(is_separator) { input.skip() } else { input.surplus -= 1 }
+                if input.rest().starts_with(is_separator) {
+                    input.skip()
+                } else {
+                    input.surplus -= 1
+                }
             }
             _ if input.surplus > 0 => input.surplus -= 1,
             _ => input.skip(),
@@ -101,14 +106,16 @@ impl<'a> Input<'a> {
         let digits = rest[sign..].bytes().take_while(u8::is_ascii_digit).count();
         let length = width.unwrap_or(sign + digits);
         if length > rest.len() {
-            let message = format!("source string too short for \"{}\" formatting field", pattern.spelling);
+            let message =
+                format!("source string too short for \"{}\" formatting field", pattern.spelling);
             return Err(malformed(message));
         }
         if length <= sign || length > sign + digits {
             return Err(self.invalid(pattern));
         }
         let number: i32 = rest[..length].parse().map_err(|_| {
-            let message = format!("value for \"{}\" in source string is out of range", pattern.spelling);
+            let message =
+                format!("value for \"{}\" in source string is out of range", pattern.spelling);
             Error::new(SqlState::DATETIME_FIELD_OVERFLOW, message)
         })?;
         self.at = self.text.len() - rest.len() + length;
@@ -117,8 +124,11 @@ impl<'a> Input<'a> {
 
     /// The place of the longest of the names that is next.
     fn name<'n>(&mut self, pattern: Pattern, names: impl Iterator<Item = &'n str>) -> Result<i64> {
-        let is_next = |name: &str| self.rest().get(..name.len()).is_some_and(|next| next.eq_ignore_ascii_case(name));
-        let found = (0..).zip(names).filter(|(_, name)| is_next(name)).max_by_key(|(_, name)| name.len());
+        let is_next = |name: &str| {
+            self.rest().get(..name.len()).is_some_and(|next| next.eq_ignore_ascii_case(name))
+        };
+        let found =
+            (0..).zip(names).filter(|(_, name)| is_next(name)).max_by_key(|(_, name)| name.len());
         let (place, name) = found.ok_or_else(|| self.invalid(pattern))?;
         self.at += name.len();
         Ok(place)
@@ -137,8 +147,12 @@ impl<'a> Input<'a> {
         fields.check_convention(pattern.keyword)?;
         let (value, length) = match pattern.keyword {
             Era(names) | Half(names) => (self.name(pattern, names.into_iter())?, 0),
-            MonthName { is_short } => (self.name(pattern, MONTH_NAMES.into_iter().map(cut(is_short)))? + 1, 0),
-            WeekdayName { is_short } => (self.name(pattern, WEEKDAY_NAMES.into_iter().map(cut(is_short)))? + 1, 0),
+            MonthName { is_short } => {
+                (self.name(pattern, MONTH_NAMES.into_iter().map(cut(is_short)))? + 1, 0)
+            }
+            WeekdayName { is_short } => {
+                (self.name(pattern, WEEKDAY_NAMES.into_iter().map(cut(is_short)))? + 1, 0)
+            }
             RomanMonth => (self.name(pattern, ROMAN_MONTHS.into_iter())? + 1, 0),
             YearWithComma => {
                 let (thousands, _) = self.number(pattern, None)?;
@@ -150,11 +164,15 @@ impl<'a> Input<'a> {
                 let has_sign = self.rest().starts_with(['+', '-', ' ']);
                 self.at += usize::from(has_sign);
                 // A minus may have been taken for a separator.
-                fields.is_west = (has_sign || self.surplus > 0) && self.text[..self.at].ends_with('-');
+                fields.is_west =
+                    (has_sign || self.surplus > 0) && self.text[..self.at].ends_with('-');
                 self.number(pattern, width)?
             }
             ZoneName | ZoneOffset => {
-                let message = format!("formatting field \"{}\" is only supported in to_char", pattern.spelling);
+                let message = format!(
+                    "formatting field \"{}\" is only supported in to_char",
+                    pattern.spelling
+                );
                 return Err(Error::new(SqlState::FEATURE_NOT_SUPPORTED, message));
             }
             _ => self.number(pattern, width)?,

@@ -20,8 +20,10 @@ pub(super) static FUNCTIONS: &[Definition] = &[
 
 const MAX_TEMPLATE_BYTES: usize = 10_000;
 
-const KEYWORDS: [&str; 18] =
-    [",", ".", "0", "9", "B", "C", "D", "EEEE", "FM", "G", "L", "MI", "PL", "PR", "RN", "SG", "SP", "S"];
+const KEYWORDS: [&str; 18] = [
+    ",", ".", "0", "9", "B", "C", "D", "EEEE", "FM", "G", "L", "MI", "PL", "PR", "RN", "SG", "SP",
+    "S",
+];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Part {
@@ -64,15 +66,18 @@ struct Layout {
 impl Layout {
     fn new(text: &str) -> Result<Self> {
         if text.len() > MAX_TEMPLATE_BYTES {
-            let message = format!("a number's template can have at most {MAX_TEMPLATE_BYTES} bytes");
+            let message =
+                format!("a number's template can have at most {MAX_TEMPLATE_BYTES} bytes");
             return Err(Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, message));
         }
         let (mut layout, mut template) = (Self::default(), Template::new(text));
         while !template.is_done() {
             let mut keywords = KEYWORDS.into_iter().chain(["V"]);
-            if let Some(keyword) = keywords.find(|keyword| template.take(keyword, false).is_some()) {
+            if let Some(keyword) =
+                keywords.find(|keyword| template.keyword(keyword, false).is_some())
+            {
                 layout.add(keyword)?;
-            } else if let Some(case) = template.take("TH", false) {
+            } else if let Some(case) = template.keyword("TH", false) {
                 layout.parts.push(Part::Ordinal(case));
             } else if let Some(Item::Plain(character) | Item::Quoted(character)) = template.text() {
                 layout.parts.push(Part::Text(character));
@@ -86,7 +91,9 @@ impl Layout {
         let fault = match keyword {
             "9" | "0" if self.sign == Sign::Brackets => "digits must be ahead of \"PR\"",
             "." | "D" if self.fraction.is_some() => "multiple decimal points",
-            "." | "D" | "V" if self.fraction.or(self.shift.filter(|_| keyword != "V")).is_some() => {
+            "." | "D" | "V"
+                if self.fraction.or(self.shift.filter(|_| keyword != "V")).is_some() =>
+            {
                 "cannot use \"V\" and decimal point together"
             }
             "S" | "MI" | "PL" | "SG" | "PR" if is_always => "cannot use \"S\" with another sign",
@@ -118,7 +125,9 @@ impl Layout {
             "MI" | "SG" => self.sign = Sign::Placed,
             "PR" => self.sign = Sign::Brackets,
             "PL" => self.has_plus = true,
-            "EEEE" | "RN" => return Err(Error::unsupported(format_args!("{keyword} in a template"))),
+            "EEEE" | "RN" => {
+                return Err(Error::unsupported(format_args!("{keyword} in a template")));
+            }
             _ => {}
         }
         self.parts.extend(match keyword {
@@ -162,10 +171,13 @@ impl Layout {
             let fraction = self.fraction.map(|places| format!(".{}", "#".repeat(places)));
             return ("#".repeat(self.whole) + &fraction.unwrap_or_default()).into_bytes();
         };
-        let needed = fraction.trim_end_matches('0').len().max(self.zeros_until.saturating_sub(self.whole));
-        let kept = if self.is_unpadded { &fraction[..needed.min(fraction.len())] } else { fraction };
+        let needed =
+            fraction.trim_end_matches('0').len().max(self.zeros_until.saturating_sub(self.whole));
+        let kept =
+            if self.is_unpadded { &fraction[..needed.min(fraction.len())] } else { fraction };
         let is_zero = |cell| self.zeros_from.is_some_and(|first| cell >= first);
-        let mut cells: Vec<_> = (0..padding).map(|cell| if is_zero(cell) { b'0' } else { b' ' }).collect();
+        let mut cells: Vec<_> =
+            (0..padding).map(|cell| if is_zero(cell) { b'0' } else { b' ' }).collect();
         let is_bare = whole == "0" && self.zeros_from.is_none() && !kept.is_empty();
         cells.extend(if is_bare { " " } else { whole }.bytes());
         if !fraction.is_empty() {
@@ -202,9 +214,12 @@ fn to_char(call: Call) -> Result<Value> {
                 result.extend(after.filter(|_| next == cells.len()).filter(shows));
                 is_after_digit = cell.is_some_and(|cell| cell != ' ' && cell != '.');
             }
-            Part::Separator => result.extend(Some(if is_after_digit { ',' } else { ' ' }).filter(shows)),
+            Part::Separator => {
+                result.extend(Some(if is_after_digit { ',' } else { ' ' }).filter(shows))
+            }
             Part::Sign(choices) => result.extend(Some(pick(choices)).filter(shows)),
-            Part::Ordinal(_) if is_negative || layout.fraction.is_some() || digits.len() > layout.whole => {}
+            Part::Ordinal(_)
+                if is_negative || layout.fraction.is_some() || digits.len() > layout.whole => {}
             Part::Ordinal(case) => result.push_str(&case.apply(ordinal_ending(digits))),
             Part::Text(character) => result.push(character),
         }

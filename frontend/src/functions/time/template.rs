@@ -18,7 +18,9 @@ pub(super) enum Keyword {
     YearWithComma,
     Quarter,
     Month,
-    MonthName { is_short: bool },
+    MonthName {
+        is_short: bool,
+    },
     RomanMonth,
     Week,
     IsoWeek,
@@ -29,7 +31,9 @@ pub(super) enum Keyword {
     Day,
     Weekday,
     IsoWeekday,
-    WeekdayName { is_short: bool },
+    WeekdayName {
+        is_short: bool,
+    },
     Hour,
     HourOfHalf,
     Minute,
@@ -132,7 +136,7 @@ impl<'a> Template<'a> {
     }
 
     /// Takes a keyword, if it is next in a case that is allowed. None is within quotes.
-    pub fn take(&mut self, keyword: &str, may_be_capitalized: bool) -> Option<Case> {
+    pub fn keyword(&mut self, keyword: &str, may_be_capitalized: bool) -> Option<Case> {
         let (written, rest) = self.rest.split_at_checked(keyword.len())?;
         let is_lower = |part: &str| !part.bytes().any(|byte| byte.is_ascii_uppercase());
         let case = match written {
@@ -165,12 +169,12 @@ impl<'a> Template<'a> {
     }
 
     fn pattern(&mut self) -> Option<Pattern> {
-        let is_filled = self.take("FM", false).is_some();
-        let is_translated = !is_filled && self.take("TM", false).is_some();
+        let is_filled = self.keyword("FM", false).is_some();
+        let is_translated = !is_filled && self.keyword("TM", false).is_some();
         let (spelling, keyword, case) = KEYWORDS.iter().find_map(|&(spelling, keyword)| {
-            Some((spelling, keyword, self.take(spelling, keyword.is_word())?))
+            Some((spelling, keyword, self.keyword(spelling, keyword.is_word())?))
         })?;
-        let ordinal = self.take("TH", false);
+        let ordinal = self.keyword("TH", false);
         // PostgreSQL reads this suffix, for spelling a number out, and does nothing with it.
         self.rest = self.rest.strip_prefix("SP").filter(|_| ordinal.is_none()).unwrap_or(self.rest);
         let is_unpadded = is_filled || is_translated && keyword.is_word();

@@ -48,7 +48,8 @@ fn fill(template: &str, part: impl Fn(Pattern) -> Result<String>) -> Result<Valu
             Item::Pattern(pattern @ Pattern { keyword, ordinal, .. }) => {
                 let written = part(pattern)?;
                 result.push_str(&written);
-                let has_ending = keyword.is_number() && keyword != ZoneMinute && !written.is_empty();
+                let has_ending =
+                    keyword.is_number() && keyword != ZoneMinute && !written.is_empty();
                 if let Some(case) = ordinal.filter(|_| has_ending) {
                     result.push_str(&case.apply(ordinal_ending(&written)));
                 }
@@ -139,7 +140,9 @@ fn date_part(pattern: Pattern, clock: WallClock) -> String {
         WeekdayName { is_short } => pattern.word(is_short, WEEKDAY_NAMES[weekday as usize]),
         ZoneHour => format!("{sign}{:02}", minutes / 60),
         ZoneMinute => format!("{:02}", minutes % 60),
-        ZoneOffset if clock.offset % 3600 == 0 => format!("{sign}{}", pattern.digits(2, minutes / 60)),
+        ZoneOffset if clock.offset % 3600 == 0 => {
+            format!("{sign}{}", pattern.digits(2, minutes / 60))
+        }
         ZoneOffset => format!("{sign}{}:{:02}", pattern.digits(2, minutes / 60), minutes % 60),
         // The name of a zone, of which a `timestamp` has none.
         _ => String::new(),

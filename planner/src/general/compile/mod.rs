@@ -13,8 +13,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use crescando_frontend::{
-    AggregateCall, Extension, JoinKind, Query, Relation, Scalar, SetCall, SetOperator,
-    has_subquery,
+    AggregateCall, Extension, JoinKind, Query, Relation, Scalar, SetCall, SetOperator, has_subquery,
 };
 use crescando_storage::{ColumnId, Expr, SortKey};
 
@@ -106,7 +105,8 @@ impl Compiler {
             match part {
                 Expr::Column(column) => {
                     let place = own.iter().position(|id| id == column);
-                    *column = place.map_or_else(|| self.register(*column), |at| FIRST_OWN_COLUMN + at);
+                    *column =
+                        place.map_or_else(|| self.register(*column), |at| FIRST_OWN_COLUMN + at);
                 }
                 _ => unvisited.extend(part.children_mut()),
             }
@@ -235,7 +235,8 @@ impl Compiler {
             }
             Relation::SetOperation { operator: SetOperator::Union, all, left, right, columns } => {
                 let append = |compiler: &mut Self| -> Option<Input> {
-                    let inputs = [compiler.renamed(left, columns)?, compiler.renamed(right, columns)?];
+                    let inputs =
+                        [compiler.renamed(left, columns)?, compiler.renamed(right, columns)?];
                     Some(Box::new(Append { inputs, current: 0 }))
                 };
                 if *all { append(self)? } else { self.distinct(columns, append)? }
@@ -281,7 +282,9 @@ impl Compiler {
         // The side that the outer values narrow goes first.
         let (lefts, rights) = (outputs(left), outputs(right));
         let narrows_left = |conjunct: &Scalar| {
-            !reads_any(conjunct, &rights) && reads_any(conjunct, &lefts) && !reads_only(conjunct, &lefts)
+            !reads_any(conjunct, &rights)
+                && reads_any(conjunct, &lefts)
+                && !reads_only(conjunct, &lefts)
         };
         if kind == JoinKind::Inner
             && lateral.is_none()
@@ -291,7 +294,8 @@ impl Compiler {
             (left, right) = (right, left);
         }
         let rights = outputs(right);
-        let is_early = |conjunct: &mut Scalar| !reads_any(conjunct, &rights) && !walk::is_volatile(conjunct);
+        let is_early =
+            |conjunct: &mut Scalar| !reads_any(conjunct, &rights) && !walk::is_volatile(conjunct);
         let early = above.extract_if(.., is_early).collect();
         if kind == JoinKind::Inner {
             condition.append(&mut above);
@@ -342,7 +346,11 @@ impl Compiler {
                 let translator = Translator::new(&self.scope);
                 let (recipe, inputs) = translator.recipe(call, translator.ty(*column));
                 let filter = call.filter.map(|filter| self.register(filter));
-                calls.push(buffered::AggregateCall { recipe, inputs: self.registers(&inputs), filter });
+                calls.push(buffered::AggregateCall {
+                    recipe,
+                    inputs: self.registers(&inputs),
+                    filter,
+                });
                 columns.push(result);
             }
         }

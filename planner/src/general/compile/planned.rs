@@ -18,7 +18,9 @@ use crate::general::walk;
 fn operands(relation: &Relation) -> Option<Vec<ColumnId>> {
     Some(match relation {
         Relation::Join { condition, .. } => condition.iter().flat_map(walk::columns).collect(),
-        Relation::Window { calls, .. } => calls.iter().flat_map(|(_, call)| call.inputs()).collect(),
+        Relation::Window { calls, .. } => {
+            calls.iter().flat_map(|(_, call)| call.inputs()).collect()
+        }
         Relation::LimitWithTies { keys, .. } => keys.iter().map(|key| key.column).collect(),
         Relation::SetOperation { left, right, .. } => [&left.columns[..], &right.columns].concat(),
         _ => return None,
@@ -52,7 +54,11 @@ impl Compiler {
     }
 
     /// Finds the rows that pass among those of a relation that is constant.
-    pub(super) fn probe(&mut self, relation: &Relation, mut conjuncts: Vec<Scalar>) -> Option<Input> {
+    pub(super) fn probe(
+        &mut self,
+        relation: &Relation,
+        mut conjuncts: Vec<Scalar>,
+    ) -> Option<Input> {
         let own = HashSet::from_iter(walk::outputs(relation));
         let is_fixed = |scalar: &Scalar| reads_only(scalar, &own) && !has_subquery(scalar);
         let fixed = conjuncts.extract_if(.., |conjunct| is_fixed(conjunct)).collect();
@@ -81,12 +87,18 @@ impl Compiler {
 
         let plan = translator.relation(relation).ok()?;
         let plan = translator.filter(plan, Expr::And(fixed)).ok()?;
-        let plan = translator.only(plan, &loaded).and_then(|plan| translator.optimize(plan)).ok()?;
+        let plan =
+            translator.only(plan, &loaded).and_then(|plan| translator.optimize(plan)).ok()?;
         let types = loaded.iter().map(|&column| translator.ty(column)).collect();
         let memory = scope.execution.memory();
         let rows = async move { scope.execution.start(&plan).await };
         let lookup = self.lookups.len();
-        self.lookups.push(Lookup::new(stream::once(rows).try_flatten().boxed(), types, hashed, memory));
+        self.lookups.push(Lookup::new(
+            stream::once(rows).try_flatten().boxed(),
+            types,
+            hashed,
+            memory,
+        ));
         Some(Box::new(Probe { lookup, keys, conjuncts, columns, next: None, follows_chain: true }))
     }
 }

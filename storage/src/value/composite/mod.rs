@@ -177,7 +177,9 @@ impl Value {
             }
         }
         if records.is_some() && left.len() != right.len() {
-            return mismatch("cannot compare record types with different numbers of columns".into());
+            return mismatch(
+                "cannot compare record types with different numbers of columns".into(),
+            );
         }
         Ok(())
     }

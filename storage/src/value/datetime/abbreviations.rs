@@ -13,7 +13,9 @@ pub(super) fn find(text: &str) -> Option<Meaning> {
     let is_among = |names: &str| names.split(' ').any(|name| name.eq_ignore_ascii_case(text));
     match FIXED.iter().find(|(_, names)| is_among(names)) {
         Some((minutes, _)) => Some(Meaning::SecondsEast(minutes * 60)),
-        None => CHANGING.iter().find(|(_, names)| is_among(names)).map(|(zone, _)| Meaning::AsIn(zone)),
+        None => {
+            CHANGING.iter().find(|(_, names)| is_among(names)).map(|(zone, _)| Meaning::AsIn(zone))
+        }
     }
 }
 

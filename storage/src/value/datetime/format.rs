@@ -1,6 +1,8 @@
 //! Output of dates, times and timestamps, in each [`DateStyle`].
 
-use super::calendar::{Date, MICROS_PER_HOUR, MICROS_PER_SECOND, MONTH_NAMES, WEEKDAY_NAMES, split, weekday};
+use super::calendar::{
+    Date, MICROS_PER_HOUR, MICROS_PER_SECOND, MONTH_NAMES, WEEKDAY_NAMES, split, weekday,
+};
 use crate::value::integer::write_padded;
 use crate::{DateOrder, DateStyle, Styles, Zone};
 
@@ -20,7 +22,12 @@ pub(in crate::value) fn write_date(date: i32, styles: Styles, out: &mut Vec<u8>)
 }
 
 /// If it `has_zone`, writes the time in the session's zone, and names that.
-pub(in crate::value) fn write_timestamp(timestamp: i64, has_zone: bool, session: &Zone, out: &mut Vec<u8>) {
+pub(in crate::value) fn write_timestamp(
+    timestamp: i64,
+    has_zone: bool,
+    session: &Zone,
+    out: &mut Vec<u8>,
+) {
     match timestamp {
         i64::MIN => return out.extend_from_slice(b"-infinity"),
         i64::MAX => return out.extend_from_slice(b"infinity"),
@@ -59,7 +66,8 @@ fn write_day(date: Date, styles: Styles, out: &mut Vec<u8>) {
         DateStyle::Postgres => (b'-', styles.order == DateOrder::Dmy),
         DateStyle::German => (b'.', true),
     };
-    let (first, second) = if day_is_first { (date.day, date.month) } else { (date.month, date.day) };
+    let (first, second) =
+        if day_is_first { (date.day, date.month) } else { (date.month, date.day) };
     write_padded(first, 2, out);
     write_field(separator, second, out);
     out.push(separator);

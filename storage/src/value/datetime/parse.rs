@@ -154,7 +154,8 @@ impl Fields {
             }
         }
         if fields.summer.is_some() {
-            let standard = fields.zone.as_ref().and_then(Zone::fixed_offset).ok_or(Fault::Syntax)?;
+            let standard =
+                fields.zone.as_ref().and_then(Zone::fixed_offset).ok_or(Fault::Syntax)?;
             fields.zone = Some(Zone::fixed(standard + 3600).map_err(Fault::Other)?);
         }
         Ok(fields)
@@ -177,7 +178,9 @@ impl Fields {
         rest: &mut impl Iterator<Item = Token<'a>>,
     ) -> Parsed<()> {
         match keyword {
-            Keyword::Month(_) | Keyword::Weekday | Keyword::DaysFromToday(_) if self.time_only => Err(Fault::Syntax),
+            Keyword::Month(_) | Keyword::Weekday | Keyword::DaysFromToday(_) if self.time_only => {
+                Err(Fault::Syntax)
+            }
             Keyword::Month(month) => {
                 // In `8 jan 1999` the number was taken for the month until now.
                 if !self.named_month && self.day.is_none() {

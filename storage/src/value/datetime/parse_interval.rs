@@ -46,7 +46,11 @@ impl Unit {
     }
 }
 
-pub(in crate::value) fn interval(text: &str, modifier: IntervalModifier, style: IntervalStyle) -> Result<Interval> {
+pub(in crate::value) fn interval(
+    text: &str,
+    modifier: IntervalModifier,
+    style: IntervalStyle,
+) -> Result<Interval> {
     let sum = match text.strip_prefix('P') {
         Some(fields) => iso_8601(fields),
         None => with_words(&text.to_ascii_lowercase(), modifier, style),

@@ -14,8 +14,12 @@ pub struct Styles {
 }
 
 impl Styles {
-    pub const DEFAULT: Styles =
-        Styles { date: DateStyle::Iso, order: DateOrder::Mdy, interval: IntervalStyle::Postgres, extra_float_digits: 1 };
+    pub const DEFAULT: Styles = Styles {
+        date: DateStyle::Iso,
+        order: DateOrder::Mdy,
+        interval: IntervalStyle::Postgres,
+        extra_float_digits: 1,
+    };
 }
 
 impl Default for Styles {

@@ -226,7 +226,10 @@ impl Zone {
             Rules::Changing(zone) => local_offset(zone, days, micros),
             Rules::Abbreviation(zone) => {
                 let offset = i64::from(local_offset(zone, days, micros)) * MICROS_PER_SECOND;
-                self.meaning(zone, days.saturating_mul(MICROS_PER_DAY).saturating_add(micros - offset))
+                self.meaning(
+                    zone,
+                    days.saturating_mul(MICROS_PER_DAY).saturating_add(micros - offset),
+                )
             }
         }
     }
@@ -270,9 +273,9 @@ fn within_library_range((days, micros): (i64, i64)) -> Timestamp {
 fn split_posix_name(rule: &str) -> Option<(&str, &str)> {
     match rule.strip_prefix('<') {
         Some(quoted) => quoted.split_once('>'),
-        None => {
-            Some(rule.split_at(rule.find(|c| matches!(c, '0'..='9' | '+' | '-' | ',')).unwrap_or(rule.len())))
-        }
+        None => Some(rule.split_at(
+            rule.find(|c| matches!(c, '0'..='9' | '+' | '-' | ',')).unwrap_or(rule.len()),
+        )),
     }
 }
 

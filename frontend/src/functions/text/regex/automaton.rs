@@ -180,7 +180,9 @@ impl<'a> Builder<'a> {
         let (exit, shape) = match &node.kind {
             _ if node.traits.is_opaque() => (self.wire(node, entry)?, Shape::Opaque),
             Kind::Set(_) | Kind::Test(_) => unreachable!("a single step is opaque"),
-            Kind::Reference(index) => (self.wire(node, entry)?, Shape::Reference(*index, Counts::ONCE)),
+            Kind::Reference(index) => {
+                (self.wire(node, entry)?, Shape::Reference(*index, Counts::ONCE))
+            }
             Kind::Group(index, body) => {
                 self.groups[*index] = Some(body);
                 let body = self.part(body, entry)?;
@@ -240,7 +242,10 @@ impl<'a> Builder<'a> {
             let joint = self.wire_repeat(body, fewer, entry)?;
             let last = self.part(body, joint)?;
             let exit = last.fragment.exit;
-            return Ok((exit, Shape::Sequence(vec![Part::new(entry, joint, traits, Shape::Opaque), last])));
+            return Ok((
+                exit,
+                Shape::Sequence(vec![Part::new(entry, joint, traits, Shape::Opaque), last]),
+            ));
         }
         let shape = match body.kind {
             Kind::Reference(index) => Shape::Reference(index, counts),

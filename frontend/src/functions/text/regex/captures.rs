@@ -67,7 +67,10 @@ impl<'s, 'a> Divider<'s, 'a> {
             }
             Shape::Choice(branches) => {
                 for branch in branches {
-                    if self.take(branch, span.start, &mut (span.end..span.end + 1), |_| true)?.is_some() {
+                    if self
+                        .take(branch, span.start, &mut (span.end..span.end + 1), |_| true)?
+                        .is_some()
+                    {
                         return Ok(true);
                     }
                 }

@@ -37,8 +37,11 @@ static ALPHA: Class = class("alpha", u8::is_ascii_alphabetic, concat!(alphanumer
 pub(super) static DIGIT: Class = class("digit", u8::is_ascii_digit, "0-9");
 pub(super) static SPACE: Class =
     class("space", |byte| matches!(byte, b'\t'..=b'\r' | b' '), r"\s--[\x85\xa0\u2007\u202f]");
-pub(super) static WORD: Class =
-    class("word", |byte| byte.is_ascii_alphanumeric() || *byte == b'_', concat!(alphanumeric!(), "_"));
+pub(super) static WORD: Class = class(
+    "word",
+    |byte| byte.is_ascii_alphanumeric() || *byte == b'_',
+    concat!(alphanumeric!(), "_"),
+);
 static OTHERS: [Class; 9] = [
     class("ascii", u8::is_ascii, r"\x00-\x7f"),
     class("blank", |byte| matches!(byte, b' ' | b'\t'), r" \t"),

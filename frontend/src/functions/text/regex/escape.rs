@@ -33,7 +33,9 @@ impl Parser<'_> {
         let code = match (self.flags.dialect, letter) {
             (Dialect::Basic, '<') => return Ok(Escape::Test(Test::WordStart)),
             (Dialect::Basic, '>') => return Ok(Escape::Test(Test::WordEnd)),
-            (Dialect::Basic, '1'..='9') => return Ok(Escape::Reference(letter as usize - '1' as usize)),
+            (Dialect::Basic, '1'..='9') => {
+                return Ok(Escape::Reference(letter as usize - '1' as usize));
+            }
             (Dialect::Basic | Dialect::Extended, _) => letter.into(),
             (_, 'd' | 'D') => return Ok(Escape::Class(&DIGIT, letter == 'D')),
             (_, 's' | 'S') => return Ok(Escape::Class(&SPACE, letter == 'S')),
@@ -68,10 +70,13 @@ impl Parser<'_> {
     }
 
     fn number(&mut self, radix: u32, digits: RangeInclusive<usize>) -> Result<u32> {
-        let length = self.rest.chars().take(*digits.end()).take_while(|c| c.is_digit(radix)).count();
+        let length =
+            self.rest.chars().take(*digits.end()).take_while(|c| c.is_digit(radix)).count();
         let number = u32::from_str_radix(&self.rest[..length], radix).ok();
         self.rest = &self.rest[length..];
-        number.filter(|&number| digits.contains(&length) && number <= MAX_CODE).ok_or_else(bad_escape)
+        number
+            .filter(|&number| digits.contains(&length) && number <= MAX_CODE)
+            .ok_or_else(bad_escape)
     }
 
     /// Several digits are a back reference only if that many groups have begun.
@@ -138,7 +143,10 @@ impl Parser<'_> {
         (name, self.rest) = self.rest.split_once(end).ok_or_else(unbalanced)?;
         if end == ":]" {
             let class = Class::named(name, self.flags.ignore_case);
-            return Ok(Escape::Class(class.ok_or_else(|| invalid("invalid character class"))?, false));
+            return Ok(Escape::Class(
+                class.ok_or_else(|| invalid("invalid character class"))?,
+                false,
+            ));
         }
         let mut characters = name.chars();
         match (characters.next(), characters.next()) {

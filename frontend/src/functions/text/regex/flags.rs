@@ -85,10 +85,14 @@ impl Flags {
             };
             pattern = &rest[1..];
         }
-        let options = pattern.strip_prefix("(?").filter(|rest| rest.starts_with(char::is_alphabetic));
-        match options.filter(|_| self.dialect == Dialect::Advanced).map(|rest| rest.split_once(')')) {
+        let options =
+            pattern.strip_prefix("(?").filter(|rest| rest.starts_with(char::is_alphabetic));
+        match options.filter(|_| self.dialect == Dialect::Advanced).map(|rest| rest.split_once(')'))
+        {
             None => Ok(pattern),
-            Some(Some((letters, rest))) if letters.chars().all(|letter| self.set(letter)) => Ok(rest),
+            Some(Some((letters, rest))) if letters.chars().all(|letter| self.set(letter)) => {
+                Ok(rest)
+            }
             Some(_) => Err(invalid("invalid embedded option")),
         }
     }

@@ -49,7 +49,8 @@ impl Library {
 
     /// `None` also if the pattern is too large.
     pub fn longest_end(&self, text: &str, start: usize) -> Option<usize> {
-        let longest = self.longest.get_or_init(|| compile(&self.pattern, MatchKind::All)).as_ref()?;
+        let longest =
+            self.longest.get_or_init(|| compile(&self.pattern, MatchKind::All)).as_ref()?;
         let input = Input::new(text).range(start..).anchored(Anchored::Yes);
         longest.search_half(&input).map(|end| end.offset())
     }

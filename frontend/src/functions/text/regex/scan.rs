@@ -124,7 +124,12 @@ impl<'a> Scanner<'a> {
         self.edges_of_matches(fragment, true, from)
     }
 
-    fn edges_of_matches(&mut self, fragment: Fragment, starts: bool, from: usize) -> Result<Positions> {
+    fn edges_of_matches(
+        &mut self,
+        fragment: Fragment,
+        starts: bool,
+        from: usize,
+    ) -> Result<Positions> {
         let span = from..self.text.len();
         let goal = if starts { fragment.entry } else { fragment.exit };
         let mut found = Positions::new(&span);
@@ -161,7 +166,12 @@ impl<'a> Scanner<'a> {
 
     /// For each of the consecutive `parts` of `whole`, where it may end if those after it are to
     /// match the rest of `span`.
-    pub fn joints(&mut self, whole: Fragment, parts: &[Part], span: Range<usize>) -> Result<Vec<Positions>> {
+    pub fn joints(
+        &mut self,
+        whole: Fragment,
+        parts: &[Part],
+        span: Range<usize>,
+    ) -> Result<Vec<Positions>> {
         check_table(parts.len() * (span.len() / 8))?;
         self.spend(parts.len() * (span.len() + 1))?;
         let mut joints = vec![Positions::new(&span); parts.len()];
@@ -199,7 +209,9 @@ impl<'a> Scanner<'a> {
             while let Some(state) = self.pending.pop() {
                 steps += 1;
                 let last = &mut self.reached.moments[state as usize];
-                if std::mem::replace(last, self.reached.moment) == self.reached.moment || state == goal {
+                if std::mem::replace(last, self.reached.moment) == self.reached.moment
+                    || state == goal
+                {
                     continue;
                 }
                 for &(label, target) in edges[state as usize].iter() {
@@ -213,7 +225,8 @@ impl<'a> Scanner<'a> {
             self.spend(steps + self.waiting.len())?;
             let next = if backward { characters.next_back() } else { characters.next() };
             let (true, Some(next)) = (visit(position, &self.reached), next) else { break };
-            position = if backward { position - next.len_utf8() } else { position + next.len_utf8() };
+            position =
+                if backward { position - next.len_utf8() } else { position + next.len_utf8() };
             if !next.is_ascii() {
                 self.spend(self.waiting.iter().map(|&(set, _)| self.tree.sets[set].items()).sum())?;
             }
@@ -244,7 +257,9 @@ impl<'a> Scanner<'a> {
             Test::WordEnd => words() == [true, false],
             Test::WordEdge => matches!(words(), [left, right] if left != right),
             Test::NoWordEdge => matches!(words(), [left, right] if left == right),
-            Test::Lookaround { index, negated } => self.lookarounds[index].contains(position) != negated,
+            Test::Lookaround { index, negated } => {
+                self.lookarounds[index].contains(position) != negated
+            }
         }
     }
 }

@@ -112,12 +112,17 @@ impl<'a> Parser<'a> {
         let basic = self.is(Dialect::Basic);
         // In the basic dialect a star with nothing to repeat is itself.
         if basic
-            && matches!(before, [] | [Node { kind: Kind::Test(Test::TextStart | Test::LineStart), .. }])
+            && matches!(
+                before,
+                [] | [Node { kind: Kind::Test(Test::TextStart | Test::LineStart), .. }]
+            )
             && self.eat("*")
         {
             return Ok(self.character('*'.into()));
         }
-        if self.rest.starts_with('*') || self.at_bounds() || !basic && self.rest.starts_with(['+', '?'])
+        if self.rest.starts_with('*')
+            || self.at_bounds()
+            || !basic && self.rest.starts_with(['+', '?'])
         {
             return Err(invalid("quantifier operand invalid"));
         }
@@ -129,8 +134,20 @@ impl<'a> Parser<'a> {
         }
         let lines = self.flags.newline_anchors;
         let test = match self.next().expect("the branch has not ended") {
-            '^' if !basic || before.is_empty() => if lines { Test::LineStart } else { Test::TextStart },
-            '$' if !basic || self.at_basic_end() => if lines { Test::LineEnd } else { Test::TextEnd },
+            '^' if !basic || before.is_empty() => {
+                if lines {
+                    Test::LineStart
+                } else {
+                    Test::TextStart
+                }
+            }
+            '$' if !basic || self.at_basic_end() => {
+                if lines {
+                    Test::LineEnd
+                } else {
+                    Test::TextEnd
+                }
+            }
             '[' if self.eat("[:<:]]") => Test::WordStart,
             '[' if self.eat("[:>:]]") => Test::WordEnd,
             '[' => return self.bracket().map(|set| self.set(set)),
@@ -187,7 +204,8 @@ impl<'a> Parser<'a> {
 
     fn parenthesized(&mut self) -> Result<Node> {
         let advanced = self.is(Dialect::Advanced);
-        if advanced && let Some(mark) = ["?=", "?!", "?<=", "?<!"].into_iter().find(|m| self.eat(m)) {
+        if advanced && let Some(mark) = ["?=", "?!", "?<=", "?<!"].into_iter().find(|m| self.eat(m))
+        {
             let outer = std::mem::replace(&mut self.in_lookaround, true);
             let body = self.up_to_closing()?;
             self.in_lookaround = outer;
@@ -212,7 +230,11 @@ impl<'a> Parser<'a> {
         self.depth += 1;
         let body = self.alternatives()?;
         self.depth -= 1;
-        if self.eat(self.spelled(r"\)")) { Ok(body) } else { Err(invalid("parentheses () not balanced")) }
+        if self.eat(self.spelled(r"\)")) {
+            Ok(body)
+        } else {
+            Err(invalid("parentheses () not balanced"))
+        }
     }
 
     /// A bare brace is itself unless a digit follows.

@@ -47,7 +47,8 @@ fn the_library_finds_the_same_matches_as_our_automaton() {
 
 #[test]
 fn both_definitions_of_a_class_agree_on_ascii() {
-    let names = "alnum alpha ascii blank cntrl digit graph lower print punct space upper word xdigit";
+    let names =
+        "alnum alpha ascii blank cntrl digit graph lower print punct space upper word xdigit";
     for name in names.split(' ') {
         let class = Class::named(name, false).unwrap();
         let compiled = regex::Regex::new(&format!("[{}]", class.source)).unwrap();
