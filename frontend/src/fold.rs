@@ -136,9 +136,9 @@ fn uncover_date(scalar: &mut Scalar) {
         std::mem::swap(left, right);
         *op = op.swapped();
     }
-    // Only a date is implicitly cast to a timestamp.
+
     let (
-        Expr::Cast { operand, to: Type::Timestamp(None), explicit: false },
+        Expr::Cast { operand, to: Type::COMPARED_TIMESTAMP, .. },
         &Expr::Literal(Value::Timestamp(micros)),
     ) = (&mut **left, &**right)
     else {

@@ -9,7 +9,7 @@ use super::coerce::{can_cast, type_name};
 use super::comparison::{compare_op, operand_types};
 use super::expression::negate_if;
 use super::operator::{Operator, symbol};
-use super::{Binder, Typed, at, fail, foreign_syntax, record, refuse};
+use super::{Binder, Typed, at, fail, foreign_syntax, record};
 use crate::functions::Function;
 use crate::{Extension, Scalar};
 
@@ -25,10 +25,10 @@ impl<'a> Binder<'a> {
     /// Under a cast to an array, each item is cast to `element` by itself.
     pub(super) fn array(&mut self, items: &'a [ast::Expr], element: Option<Type>) -> Result<Typed> {
         let items = self.expressions(items)?;
-        refuse(
-            items.iter().any(|item| item.ty.and_then(Type::element).is_some()),
-            SEVERAL_DIMENSIONS,
-        )?;
+        if items.iter().any(|item| item.ty.and_then(Type::element).is_some()) {
+            super::coerce::common_type(items.iter().map(|item| item.ty), "ARRAY")?;
+            return Err(Error::unsupported(SEVERAL_DIMENSIONS));
+        }
         let (items, element) = match element {
             Some(ty) => {
                 let items = items.into_iter().map(|item| Ok(self.explicit(item, ty)?.scalar));

@@ -50,10 +50,10 @@ pub fn operand_types(
         (Char(_), Varchar(_)) | (Varchar(_), Char(_)) => Char(None),
         _ if a.is_string() && b.is_string() => Text,
         (Time(_), TimeTz(_)) | (TimeTz(_), Time(_)) => TimeTz(None),
-        (Date, Timestamp(_)) | (Timestamp(_), Date) => Timestamp(None),
-        (Date | Timestamp(_), TimestampTz(_)) | (TimestampTz(_), Date | Timestamp(_)) => {
-            TimestampTz(None)
-        }
+        (Date, Timestamp(_)) => return Ok((Type::COMPARED_TIMESTAMP, plain(b))),
+        (Timestamp(_), Date) => return Ok((plain(a), Type::COMPARED_TIMESTAMP)),
+        (Date | Timestamp(_), TimestampTz(_)) => return Ok((Type::COMPARED_TIMESTAMPTZ, plain(b))),
+        (TimestampTz(_), Date | Timestamp(_)) => return Ok((plain(a), Type::COMPARED_TIMESTAMPTZ)),
         (Time(_), Interval(_)) | (Interval(_), Time(_)) => Interval(None),
         _ => {
             let symbol = match op {

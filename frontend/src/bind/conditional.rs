@@ -98,10 +98,12 @@ impl<'a> Binder<'a> {
 
     pub(super) fn null_if(&mut self, value: Typed, other: Typed) -> Result<Typed> {
         let (value_type, other_type) = operand_types(CompareOp::Eq, value.ty, other.ty)?;
-        let is_datetime = |ty| matches!(ty, Type::Date | Type::Timestamp(_));
-        let result = match value.ty {
-            // PostgreSQL compares dates with timestamps as they are, so the value keeps its type.
-            Some(ty) if ty.unmodified() == value_type || is_datetime(ty) => ty,
+        let result = match (value.ty, value_type) {
+            (Some(result), Type::COMPARED_TIMESTAMP | Type::COMPARED_TIMESTAMPTZ) => {
+                let arguments = vec![value.scalar, self.implicit(other, other_type)?];
+                return Ok(Typed::call(Function::NULLIF_MOMENT, arguments, result));
+            }
+            (Some(ty), _) if ty.unmodified() == value_type => ty,
             _ => value_type,
         };
         let (value, other) = (self.implicit(value, value_type)?, self.implicit(other, other_type)?);
@@ -120,14 +122,6 @@ impl<'a> Binder<'a> {
                 vec![value, other],
             ),
         };
-        let is_cast_back = result.unmodified() != value_type;
-        Ok(Typed::new(
-            if is_cast_back {
-                self.convert(Typed::new(scalar, value_type), result, true)?
-            } else {
-                scalar
-            },
-            result,
-        ))
+        Ok(Typed::new(scalar, result))
     }
 }

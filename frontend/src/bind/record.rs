@@ -22,7 +22,7 @@ pub type Fields = Vec<(CompactString, Typed)>;
 fn fields_of(row: Scalar) -> Option<Fields> {
     match row {
         Expr::Extension(Extension::Call { function, .. }, arguments)
-            if function == Function::ROW =>
+            if [Function::ROW, Function::ROW_OF_SET].contains(&function) =>
         {
             let mut arguments = arguments.into_iter();
             let Expr::Literal(Value::Record(shape)) = arguments.next()? else { return None };
@@ -76,6 +76,10 @@ fn all_fields(row: Typed, notation: &str) -> Result<Fields> {
 
 impl<'a> Binder<'a> {
     pub(super) fn row_value(&mut self, fields: Fields) -> Result<Typed> {
+        self.row_made_by(Function::ROW, fields)
+    }
+
+    pub(super) fn row_made_by(&mut self, constructor: Function, fields: Fields) -> Result<Typed> {
         let (mut shape, mut arguments) = (Vec::new(), Vec::new());
         for (name, field) in fields {
             let (scalar, ty) = self.typed_or_text(field)?;
@@ -84,7 +88,7 @@ impl<'a> Binder<'a> {
         }
         let nulls = vec![Value::Null; shape.len()];
         arguments.insert(0, Expr::Literal(Value::record(shape.into(), nulls)?));
-        Ok(Typed::call(Function::ROW, arguments, Type::Record))
+        Ok(Typed::call(constructor, arguments, Type::Record))
     }
 
     pub(super) fn row_constructor(&mut self, fields: &'a [ast::Expr]) -> Result<Typed> {

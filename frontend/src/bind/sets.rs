@@ -182,7 +182,7 @@ impl Binder<'_> {
         let fields = resolved.columns.iter().zip(columns);
         let fields = fields.map(|(&(name, _), id)| (name.into(), self.reference(innermost, id)));
         let fields = fields.collect();
-        self.row_value(fields)
+        self.row_made_by(functions::Function::ROW_OF_SET, fields)
     }
 
     fn check_set_allowed(&mut self, name: &str) -> Result<()> {

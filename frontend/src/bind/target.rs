@@ -162,8 +162,9 @@ impl<'a> Binder<'a> {
     /// around the expression replaces with its own.
     fn implied_name<'e>(&'e self, expr: &'e ast::Expr) -> std::result::Result<&'e str, &'e str> {
         const NONE: &str = "?column?";
-        let type_name = |data_type| {
-            types::resolve(data_type).map_or(NONE, |ty| ty.element().unwrap_or(ty).catalog_name())
+        let type_name = |data_type| match (types::resolve(data_type), data_type) {
+            (Ok(ty), ast::DataType::Array(_)) => ty.element().unwrap_or(ty).catalog_name(),
+            (ty, _) => ty.map_or(NONE, Type::catalog_name),
         };
         match expr {
             ast::Expr::Identifier(name) => Ok(&name.value),

@@ -37,3 +37,15 @@ fn extreme(call: Call, direction: Ordering) -> Value {
         values.reduce(|best, value| if value.compare(best) == direction { value } else { best });
     best.cloned().unwrap_or(Value::Null)
 }
+
+pub(super) static NULLIF_MOMENT: Definition = function("nullif", &[], Type::Date, |c| {
+    let compared = match c.values[1] {
+        Value::Timestamp(_) => Type::COMPARED_TIMESTAMP,
+        _ => Type::COMPARED_TIMESTAMPTZ,
+    };
+    let value = c.values[0].clone();
+    let is_equal = value.clone().cast(compared, false, &c.context.zone)? == c.values[1];
+    Ok(if is_equal { Value::Null } else { value })
+})
+.variadic(2)
+.stable();

@@ -136,6 +136,8 @@ impl Function {
     pub const LEAST: Self = Self::of(&conditional::LEAST);
     /// `NULLIF`, whose two arguments the caller has made comparable.
     pub const NULLIF: Self = Self::of(&conditional::NULLIF);
+    /// `NULLIF` of a date or a timestamp, which keeps its type, and a value of a finer type.
+    pub(crate) const NULLIF_MOMENT: Self = Self::of(&conditional::NULLIF_MOMENT);
     /// `ARRAY[..]`, whose arguments the caller has brought to the type of the result's elements.
     pub const ARRAY: Self = Self::of(&array::CONSTRUCTOR);
     /// `a[i]`: an array, and an `integer` for each subscript.
@@ -153,6 +155,9 @@ impl Function {
     pub const JSONB_ASSIGN: Self = Self::of(&json::ASSIGN);
     /// `ROW(..)`: a constant record that gives the fields' names and types, and then their values.
     pub(crate) const ROW: Self = Self::of(&record::CONSTRUCTOR);
+    /// The same for a function that returns a set. It is NULL if its first field is, which is so
+    /// when the set has ended while another beside it goes on.
+    pub(crate) const ROW_OF_SET: Self = Self::of(&record::OF_SET);
     pub(crate) const ROW_IS_NULL: Self = Self::of(&record::IS_NULL);
     pub(crate) const ROW_IS_NOT_NULL: Self = Self::of(&record::IS_NOT_NULL);
     /// `pg_typeof`: its result as a constant, and the argument, which is still evaluated.

@@ -6,6 +6,10 @@ use super::definition::{Call, Definition, function};
 
 pub(super) static CONSTRUCTOR: Definition =
     function("row", &[Type::Record], Type::Record, construct).variadic(0);
+pub(super) static OF_SET: Definition = function("row", &[Type::Record], Type::Record, |c| {
+    if c.values[1].is_null() { Ok(Value::Null) } else { construct(c) }
+})
+.variadic(1);
 pub(super) static IS_NULL: Definition =
     function("row_is_null", &[Type::Record], Type::Bool, |c| Ok(all_fields(c, true)))
         .called_on_null();

@@ -90,6 +90,15 @@ impl Value {
             (Value::Array(array), Type::Array(element)) if array.element != element.ty() => {
                 array.cast(element.ty(), explicit, zone)
             }
+            (&Value::Date(date), Type::COMPARED_TIMESTAMP) => {
+                Ok(Value::Timestamp(calendar::compared_midnight(date, &Zone::UTC)))
+            }
+            (&Value::Date(date), Type::COMPARED_TIMESTAMPTZ) => {
+                Ok(Value::TimestampTz(calendar::compared_midnight(date, zone)))
+            }
+            (&Value::Timestamp(local), Type::COMPARED_TIMESTAMPTZ) => {
+                Ok(Value::TimestampTz(calendar::compared_instant(local, zone)))
+            }
             (Value::Bool(_), Type::Name) => string::fit(&self.to_text(zone), to, explicit),
             (Value::Bool(value), _) if to.is_string() => {
                 string::fit(if *value { "true" } else { "false" }, to, explicit)

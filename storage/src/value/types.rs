@@ -64,6 +64,9 @@ struct Entry {
 
 const NO_MODIFIER: i32 = -1;
 
+/// More digits of a second than a type can declare.
+const COMPARED: u8 = 7;
+
 /// The length of a variable-length value's header, which PostgreSQL counts into some modifiers.
 const HEADER_BYTES: i32 = 4;
 
@@ -95,6 +98,12 @@ impl Type {
         Type::Oid,
         Type::RegType,
     ];
+
+    /// What a date becomes to be compared with a `timestamp`. Unlike the cast to that type, it keeps
+    /// a date past the last timestamp, as a value between that and infinity.
+    pub const COMPARED_TIMESTAMP: Type = Type::Timestamp(Some(COMPARED));
+    /// The same for a date or a `timestamp` that is compared with a `timestamptz`.
+    pub const COMPARED_TIMESTAMPTZ: Type = Type::TimestampTz(Some(COMPARED));
 
     /// The type of an array of this type, with its modifier. That of an array is the same array.
     pub const fn array(self) -> Type {
@@ -239,6 +248,9 @@ impl Element {
 impl fmt::Display for Type {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (name, modifier, suffix) = match *self {
+            Type::COMPARED_TIMESTAMP | Type::COMPARED_TIMESTAMPTZ => {
+                return self.unmodified().fmt(f);
+            }
             Type::Bool => ("boolean", None, ""),
             Type::Int2 => ("smallint", None, ""),
             Type::Int4 => ("integer", None, ""),

@@ -62,6 +62,10 @@ impl Part {
             Self::Infinite { negative: false } => Numeric::INFINITY,
             Self::Whole(number) => number.into(),
             Self::Seconds(micros, scale) => Numeric::new(micros.into(), scale),
+            // In the last years of its range, PostgreSQL keeps only the digits of a quotient.
+            Self::Epoch(micros, [0, 0, 0]) if micros >= i64::MAX.into() => {
+                Numeric::from(micros).divided_by(&1_000_000_i64.into())?.round(6)?
+            }
             Self::Epoch(micros, seconds) => {
                 Numeric::new(micros + i128::from(seconds.iter().sum::<i64>()) * 1_000_000, 6)
             }

@@ -2,10 +2,10 @@
 //!
 //! Each `9`, `0` and point of the template is a cell. The number is laid out in the cells first,
 //! and its sign then goes next to those that show something, unless the template has a place for
-//! it. Left out: `EEEE` and `RN`.
+//! it.
 
 use crescando_storage::Type::{Float4, Float8, Int4, Int8, Text};
-use crescando_storage::{Error, Numeric, Result, SqlState, Value};
+use crescando_storage::{Error, Numeric, Result, Rounding, SqlState, Value, Zone};
 
 use super::template::{Case, Item, Template, ordinal_ending};
 use crate::functions::definition::{Call, Definition, NUMERIC, function, text};
@@ -19,6 +19,7 @@ pub(super) static FUNCTIONS: &[Definition] = &[
 ];
 
 const MAX_TEMPLATE_BYTES: usize = 10_000;
+const ROMAN_WIDTH: usize = 15;
 
 const KEYWORDS: [&str; 18] = [
     ",", ".", "0", "9", "B", "C", "D", "EEEE", "FM", "G", "L", "MI", "PL", "PR", "RN", "SG", "SP",
@@ -32,6 +33,7 @@ enum Part {
     /// What stands here for a number that is not negative, and for one that is.
     Sign([char; 2]),
     Ordinal(Case),
+    Roman(Case),
     Text(char),
 }
 
@@ -60,6 +62,7 @@ struct Layout {
     zeros_until: usize,
     sign: Sign,
     has_plus: bool,
+    is_scientific: bool,
     is_unpadded: bool,
 }
 
@@ -73,10 +76,10 @@ impl Layout {
         let (mut layout, mut template) = (Self::default(), Template::new(text));
         while !template.is_done() {
             let mut keywords = KEYWORDS.into_iter().chain(["V"]);
-            if let Some(keyword) =
-                keywords.find(|keyword| template.keyword(keyword, false).is_some())
+            if let Some((keyword, case)) =
+                keywords.find_map(|keyword| Some((keyword, template.keyword(keyword, false)?)))
             {
-                layout.add(keyword)?;
+                layout.add(keyword, case)?;
             } else if let Some(case) = template.keyword("TH", false) {
                 layout.parts.push(Part::Ordinal(case));
             } else if let Some(Item::Plain(character) | Item::Quoted(character)) = template.text() {
@@ -86,9 +89,13 @@ impl Layout {
         Ok(layout)
     }
 
-    fn add(&mut self, keyword: &str) -> Result<()> {
+    fn add(&mut self, keyword: &str, case: Case) -> Result<()> {
         let is_always = matches!(self.sign, Sign::Always(_));
+        let is_plain =
+            self.sign == Sign::Minus && !self.has_plus && !self.is_unpadded && self.shift.is_none();
         let fault = match keyword {
+            _ if self.is_scientific => "\"EEEE\" must be the last pattern used",
+            "EEEE" if !is_plain => "\"EEEE\" is incompatible with other formats",
             "9" | "0" if self.sign == Sign::Brackets => "digits must be ahead of \"PR\"",
             "." | "D" if self.fraction.is_some() => "multiple decimal points",
             "." | "D" | "V"
@@ -118,21 +125,20 @@ impl Layout {
             "." | "D" => self.fraction = Some(0),
             "V" => self.shift = self.shift.or(Some(0)),
             "FM" => self.is_unpadded = true,
-            "S" => self.sign = Sign::Always(self.whole),
+            "S" => self.sign = Sign::Always(self.whole - self.shift.unwrap_or(0)),
             "MI" | "PL" | "SG" if self.sign == Sign::Brackets => {
                 return Err(Error::unsupported(format_args!("{keyword} after PR in a template")));
             }
             "MI" | "SG" => self.sign = Sign::Placed,
             "PR" => self.sign = Sign::Brackets,
             "PL" => self.has_plus = true,
-            "EEEE" | "RN" => {
-                return Err(Error::unsupported(format_args!("{keyword} in a template")));
-            }
+            "EEEE" => self.is_scientific = true,
             _ => {}
         }
         self.parts.extend(match keyword {
             "9" | "0" | "." | "D" => Some(Part::Cell),
             "," | "G" => Some(Part::Separator),
+            "RN" => Some(Part::Roman(case)),
             "L" => Some(Part::Text(' ')),
             "MI" => Some(Part::Sign([' ', '-'])),
             "PL" => Some(Part::Sign(['+', ' '])),
@@ -149,12 +155,8 @@ impl Layout {
             Value::Float4(x) => ((x * 10_f32.powi(shift)).into(), f32::DIGITS),
             Value::Float8(x) => (x * 10_f64.powi(shift), f64::DIGITS),
             _ => {
-                let exact = match value {
-                    Value::Numeric(number) => number.clone(),
-                    _ => value.as_i64().unwrap_or(0).into(),
-                };
                 let factor = Numeric::from_parts(1.into(), -shift)?;
-                return Ok(exact.times(&factor)?.round(places as i32)?.to_string());
+                return Ok(exact(value).times(&factor)?.round(places as i32)?.to_string());
             }
         };
         if !float.is_finite() {
@@ -164,11 +166,38 @@ impl Layout {
         Ok(format!("{float:.0$}", places.min(left)))
     }
 
+    /// With `EEEE`, only the number of digits after the point counts.
+    fn scientific(&self, value: &Value) -> Result<String> {
+        let places = self.fraction.unwrap_or(0);
+        let (mantissa, exponent) = match *value {
+            Value::Int4(_) | Value::Float4(_) | Value::Float8(_) => {
+                let float = value.as_f64().unwrap_or_else(|| value.as_i64().unwrap_or(0) as f64);
+                let written = format!("{float:.places$e}");
+                let (mantissa, exponent) = written.split_once('e').unwrap_or_default();
+                (mantissa.to_owned(), exponent.parse().ok())
+            }
+            _ => {
+                let number = exact(value);
+                let exponent = number.exponent().unwrap_or(0);
+                let unit = Numeric::from_parts(1.into(), -exponent)?;
+                let mantissa = number.quotient(&unit, places as i32, Rounding::HalfAwayFromZero)?;
+                (mantissa.to_string(), number.is_finite().then_some(exponent))
+            }
+        };
+        Ok(match exponent {
+            Some(exponent) if mantissa.starts_with('-') => format!("{mantissa}e{exponent:+03}"),
+            Some(exponent) => format!(" {mantissa}e{exponent:+03}"),
+            None => format!(" {}.{}", "#".repeat(self.whole), "#".repeat(places + 4)),
+        })
+    }
+
     /// What the cells show, from the first to the last that shows anything.
     fn cells(&self, digits: &str) -> Vec<u8> {
         let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
         let Some(padding) = self.whole.checked_sub(whole.len()) else {
-            let fraction = self.fraction.map(|places| format!(".{}", "#".repeat(places)));
+            let is_finite = digits.starts_with(|first: char| first.is_ascii_digit());
+            let hashes = |places| "#".repeat(if is_finite { fraction.len() } else { places });
+            let fraction = self.fraction.map(|places| format!(".{}", hashes(places)));
             return ("#".repeat(self.whole) + &fraction.unwrap_or_default()).into_bytes();
         };
         let needed =
@@ -187,8 +216,36 @@ impl Layout {
     }
 }
 
+fn exact(value: &Value) -> Numeric {
+    match value {
+        Value::Numeric(number) => number.clone(),
+        _ => value.as_i64().unwrap_or(0).into(),
+    }
+}
+
+fn roman(value: &Value) -> Result<String> {
+    const FORMS: [&str; 10] = ["", "0", "00", "000", "01", "1", "10", "100", "1000", "02"];
+    let Value::Int4(number @ 1..4000) = value.clone().cast(Int4, true, &Zone::UTC)? else {
+        return Ok("#".repeat(ROMAN_WIDTH));
+    };
+    // Each digit is written with the letters for one, five and ten of its place.
+    let letters = |place: usize| {
+        let form = FORMS[number as usize / 10_usize.pow(place as u32) % 10];
+        form.bytes().map(move |step| char::from(b"IVXLCDM"[2 * place + usize::from(step - b'0')]))
+    };
+    Ok((0..4).rev().flat_map(letters).collect())
+}
+
 fn to_char(call: Call) -> Result<Value> {
     let layout = Layout::new(call.text(1))?;
+    if layout.is_scientific {
+        return text(layout.scientific(&call.values[0])?);
+    }
+    if layout.parts.contains(&Part::Cell)
+        && layout.parts.iter().any(|part| matches!(part, Part::Roman(_)))
+    {
+        return Err(Error::unsupported("RN beside digits in a template"));
+    }
     let decimal = layout.decimal(&call.values[0])?;
     let (is_negative, digits) = (decimal.starts_with('-'), decimal.trim_start_matches('-'));
     let cells = layout.cells(digits);
@@ -201,9 +258,13 @@ fn to_char(call: Call) -> Result<Value> {
         Sign::Placed => (None, None),
     };
     let shows = |character: &char| *character != ' ' || !layout.is_unpadded;
+    // As in PostgreSQL, the text ends at a point that no digit follows.
+    let lacks_point = layout.fraction.is_some() && !cells.contains(&b'.');
+    let after = after.filter(|_| !lacks_point);
     let (mut result, mut next, mut is_after_digit) = (String::new(), 0, false);
     for part in &layout.parts {
         match *part {
+            Part::Cell if lacks_point && next == cells.len() => break,
             Part::Cell => {
                 let cell = cells.get(next).map(|&cell| char::from(cell));
                 next += 1;
@@ -220,6 +281,14 @@ fn to_char(call: Call) -> Result<Value> {
             Part::Sign(choices) => result.extend(Some(pick(choices)).filter(shows)),
             Part::Ordinal(_)
                 if is_negative || layout.fraction.is_some() || digits.len() > layout.whole => {}
+            Part::Ordinal(_) if !digits.ends_with(|last: char| last.is_ascii_digit()) => {
+                let message = format!("\"{digits}\" is not a number");
+                return Err(Error::new(SqlState::INVALID_TEXT_REPRESENTATION, message));
+            }
+            Part::Roman(case) => {
+                let width = if layout.is_unpadded { 0 } else { ROMAN_WIDTH };
+                result.push_str(&format!("{:>width$}", case.apply(&roman(&call.values[0])?)));
+            }
             Part::Ordinal(case) => result.push_str(&case.apply(ordinal_ending(digits))),
             Part::Text(character) => result.push(character),
         }

@@ -1,8 +1,6 @@
 //! A timestamp taken apart, and the names of its parts.
 
-use crescando_storage::calendar::{
-    self, Date, MICROS_PER_HOUR, MICROS_PER_MINUTE, MICROS_PER_SECOND,
-};
+use crescando_storage::calendar::{self, Date, MICROS_PER_SECOND};
 use crescando_storage::{Error, Result, SqlState, Type, Zone};
 
 use crate::functions::invalid_parameter;
@@ -29,14 +27,6 @@ impl WallClock {
 
     pub fn at_midnight(days: i64) -> Self {
         Self { days, date: Date::from_days(days), time: 0, offset: 0 }
-    }
-
-    pub fn hour(self) -> i64 {
-        self.time / MICROS_PER_HOUR
-    }
-
-    pub fn minute(self) -> i64 {
-        self.time / MICROS_PER_MINUTE % 60
     }
 
     pub fn quarter(self) -> i64 {

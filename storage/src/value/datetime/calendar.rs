@@ -167,10 +167,29 @@ pub(crate) fn midnight(date: i32, zone: &Zone) -> Result<i64> {
     match date {
         i32::MIN => Ok(i64::MIN),
         i32::MAX => Ok(i64::MAX),
-        _ => zone.instant(date.into(), 0).map_err(|_| {
+        _ => join(date.into(), 0).and_then(|local| zone.to_utc(local)).map_err(|_| {
             Error::new(SqlState::DATETIME_FIELD_OVERFLOW, "date out of range for timestamp")
         }),
     }
+}
+
+/// As [`midnight`], for a result that is only compared, and so may be out of range.
+pub(crate) fn compared_midnight(date: i32, zone: &Zone) -> i64 {
+    match date {
+        i32::MIN => i64::MIN,
+        i32::MAX => i64::MAX,
+        _ if i64::from(date) >= END_TIMESTAMP_DAYS => i64::MAX - 1,
+        _ => compared_instant(i64::from(date) * MICROS_PER_DAY, zone),
+    }
+}
+
+/// The same for [`Zone::to_utc`].
+pub(crate) fn compared_instant(local: i64, zone: &Zone) -> i64 {
+    if !is_finite_timestamp(local) {
+        return local;
+    }
+    let (days, micros) = split(local);
+    local - i64::from(zone.offset_on(days, micros)) * MICROS_PER_SECOND
 }
 
 /// The date in `zone` at an instant. Infinities are kept.
