@@ -22,7 +22,7 @@ use std::net::SocketAddr;
 
 use futures::future::join_all;
 
-use crate::nodes::Nodes;
+use crate::nodes::{Nodes, runtime};
 use crate::play::{Stage, Target};
 use crate::script::Level;
 use crate::server::Server;
@@ -59,27 +59,27 @@ async fn check_on(nodes: &[SocketAddr], targets: &[Target], text: &str) {
     assert!(failures.is_empty(), "\n{}", failures.join("\n"));
 }
 
-#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn anomalies() {
-    check(include_str!("scenarios/anomalies.txt")).await;
+#[test]
+fn anomalies() {
+    runtime().unwrap().block_on(check(include_str!("scenarios/anomalies.txt")));
 }
 
-#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn keys() {
-    check(include_str!("scenarios/keys.txt")).await;
+#[test]
+fn keys() {
+    runtime().unwrap().block_on(check(include_str!("scenarios/keys.txt")));
 }
 
-#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn locks() {
-    check(include_str!("scenarios/locks.txt")).await;
+#[test]
+fn locks() {
+    runtime().unwrap().block_on(check(include_str!("scenarios/locks.txt")));
 }
 
-#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn schema() {
-    check(include_str!("scenarios/schema.txt")).await;
+#[test]
+fn schema() {
+    runtime().unwrap().block_on(check(include_str!("scenarios/schema.txt")));
 }
 
-#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn rechecks() {
-    check(include_str!("scenarios/rechecks.txt")).await;
+#[test]
+fn rechecks() {
+    runtime().unwrap().block_on(check(include_str!("scenarios/rechecks.txt")));
 }

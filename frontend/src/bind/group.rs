@@ -41,6 +41,7 @@ impl Keys {
 }
 
 impl<'a> Binder<'a> {
+    #[expect(clippy::mutable_key_type, reason = "a subquery is hashed by its address")]
     pub(super) fn group(
         &mut self,
         input: Relation,
