@@ -103,7 +103,7 @@ impl<'a> Binder<'a> {
                 let arguments = vec![value.scalar, self.implicit(other, other_type)?];
                 return Ok(Typed::call(Function::NULLIF_MOMENT, arguments, result));
             }
-            (Some(ty), _) if ty.unmodified() == value_type => ty,
+            (Some(ty), _) if ty.unmodified() == value_type || ty == Type::Name => ty,
             _ => value_type,
         };
         let (value, other) = (self.implicit(value, value_type)?, self.implicit(other, other_type)?);

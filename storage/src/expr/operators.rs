@@ -180,7 +180,8 @@ fn add_time(left: &Value, right: &Value, zone: &Zone) -> Result<Option<Value>> {
         (&Date(date), Value::TimeTz(time)) => TimestampTz(match date {
             i32::MIN => i64::MIN,
             i32::MAX => i64::MAX,
-            _ => calendar::join(date.into(), time.utc_micros())?,
+            _ => calendar::join(date.into(), 0)
+                .and(calendar::join(date.into(), time.utc_micros()))?,
         }),
         (Value::TimeTz(time), Value::Interval(span)) => Value::TimeTz(time.plus(span.micros)),
         (&Date(date), &Value::Interval(span)) => Timestamp(calendar::add_interval(

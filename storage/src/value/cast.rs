@@ -207,9 +207,9 @@ impl Value {
             | (Value::TimestampTz(micros), Type::TimestampTz(Some(digits)))
                 if is_finite_timestamp(*micros) =>
             {
-                *micros = calendar::checked_timestamp(
-                    calendar::round_micros(*micros, digits).unwrap_or(i64::MAX).into(),
-                )?;
+                // As in PostgreSQL, the last instants round up to the first that is out of range.
+                *micros = calendar::round_micros(*micros, digits)
+                    .ok_or_else(|| calendar::out_of_range("timestamp"))?;
             }
             _ => {}
         }

@@ -84,10 +84,18 @@ pub(super) struct FloatMoments {
 
 impl FloatMoments {
     pub fn add(&mut self, x: f64) -> Result<()> {
+        self.add_by(x, |square, pairs| square / pairs)
+    }
+
+    /// `divide` decides the last digit, which in PostgreSQL is not the same for one variable and two.
+    pub fn add_by(&mut self, x: f64, divide: fn(f64, f64) -> f64) -> Result<()> {
         let (count, sum) = ((self.count + 1) as f64, self.sum + x);
         let distance = x * count - sum;
-        let growth =
-            if self.count == 0 { 0.0 } else { distance * distance / (count * self.count as f64) };
+        let growth = if self.count == 0 {
+            0.0
+        } else {
+            divide(distance * distance, count * self.count as f64)
+        };
         self.advance(
             Self { count: 1, sum: x, deviations: if x.is_finite() { 0.0 } else { f64::NAN } },
             growth,

@@ -33,11 +33,12 @@ pub(super) struct PairMoments {
 
 impl PairMoments {
     pub fn add(&mut self, y: f64, x: f64) -> Result<()> {
-        self.x.add(x)?;
-        self.y.add(y)?;
+        let divide = |product: f64, pairs: f64| product * (1.0 / pairs);
+        self.x.add_by(x, divide)?;
+        self.y.add_by(y, divide)?;
         let count = self.x.count as f64;
         let distances = (x * count - self.x.sum) * (y * count - self.y.sum);
-        self.grow(if count > 1.0 { distances * (1.0 / (count * (count - 1.0))) } else { 0.0 })
+        self.grow(if count > 1.0 { divide(distances, count * (count - 1.0)) } else { 0.0 })
     }
 
     pub fn merge(&mut self, other: Self) -> Result<()> {
