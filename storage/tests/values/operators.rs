@@ -180,11 +180,18 @@ fn just_the_listed_casts_exist_and_they_admit_to_reading_the_zone() {
     for (from, to) in Type::ALL.into_iter().flat_map(|from| Type::ALL.map(|to| (from, to))) {
         let value = if from.is_string() {
             Value::parse(&sample(to).to_string(), from, &Zone::UTC).unwrap()
+        } else if (from, to) == (Type::Jsonb, Type::Bool) {
+            Value::parse("true", from, &Zone::UTC).unwrap()
         } else {
             sample(from)
         };
         let [here, there] = [Zone::UTC, new_york()].map(|zone| value.clone().cast(to, true, &zone));
         assert!(here == there || from.cast_needs_session(to), "{from} to {to}");
+        if from.is_string() && to.element().unwrap_or(to) == Type::Record {
+            // As in PostgreSQL, the cast exists, but text does not say which types the fields have.
+            assert_eq!(here.unwrap_err().state.code(), "0A000");
+            continue;
+        }
         assert_eq!(
             here.ok().map(|value| value.ty()),
             from.cast_context(to).map(|_| sample(to).ty()),
