@@ -3,8 +3,9 @@
 mod cluster;
 mod serve;
 mod size;
+mod tls;
 
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -31,6 +32,10 @@ enum Command {
     #[command(after_help = "Connect with:\n  psql -h 127.0.0.1 -p 5433 -U postgres\n\n\
         Warnings go to standard error. Set RUST_LOG=info or RUST_LOG=debug to see more.")]
     Serve(serve::Flags),
+
+    /// Load a CSV or other delimited file into a new or an existing table
+    #[command(after_help = "Example:\n  crescando import flights.csv")]
+    Import(crescando_import::Options),
 }
 
 fn main() -> ExitCode {
@@ -46,6 +51,7 @@ fn main() -> ExitCode {
 
     let outcome = match arguments.command {
         Command::Serve(flags) => serve::run(flags),
+        Command::Import(options) => import(&options),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
@@ -54,4 +60,11 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+fn import(options: &crescando_import::Options) -> anyhow::Result<()> {
+    let report = tokio::runtime::Runtime::new()?.block_on(crescando_import::import(options))?;
+    // The rows are committed, whether or not anyone still reads this.
+    let _ = write!(std::io::stdout(), "{report}");
+    Ok(())
 }

@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use crescando_planner::Planner;
+use crescando_storage::memory;
 use crescando_table::{Database, EngineOptions, Options};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use crate::cluster;
 use crate::size::parse_size;
+use crate::{cluster, tls};
 
 /// Connections that may wait to be accepted, as when a large pool opens all of its at once.
 const LISTEN_BACKLOG: u32 = 4096;
@@ -20,13 +21,19 @@ const LISTEN_BACKLOG: u32 = 4096;
 /// Far more than any machine has cores, so that a slip of the finger is an error and not a crash.
 const MAX_SCAN_THREADS: i64 = 1024;
 
+const MAX_CONNECTIONS: i64 = 1_000_000;
+
+/// Not a flag, since anyone on the machine can read a command line.
+const PASSWORD_VARIABLE: &str = "CRESCANDO_PASSWORD";
+
 /// How long a node that has been removed still serves, so that its clients hear why their statements
 /// end, and one of them perhaps that its `remove_node` has succeeded.
 const FAREWELL: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub struct Flags {
-    /// Where to accept connections: a loopback address, and a port or 0 for any free one
+    /// Where to accept connections; port 0 is any free one. Beyond loopback, CRESCANDO_PASSWORD must
+    /// hold the password of the user postgres
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:5433", value_parser = parse_address)]
     listen: SocketAddr,
 
@@ -47,6 +54,18 @@ pub struct Flags {
         Options::DEFAULT_CHECKPOINT_LOG_BYTES >> 20,
     ))]
     checkpoint_log_size: Option<u64>,
+
+    /// The memory past which writes and large queries are refused [default: 80% of the machine's,
+    /// or of the container's]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    memory_limit: Option<u64>,
+
+    /// The most clients at once
+    #[arg(long, value_name = "N", default_value_t = crescando_pgserver::Options::default().max_connections as u32, value_parser = clap::value_parser!(u32).range(1..=MAX_CONNECTIONS))]
+    max_connections: u32,
+
+    #[command(flatten)]
+    tls: tls::Flags,
 
     #[command(flatten)]
     cluster: cluster::Flags,
@@ -80,7 +99,14 @@ pub fn run(flags: Flags) -> Result<()> {
 
 async fn serve(flags: Flags) -> Result<()> {
     // The ports come first, so that a mistake in one is reported before a long recovery.
-    let listener = listen(flags.listen)?;
+    let password = password()?;
+    if password.is_none() {
+        require_loopback(flags.listen)?;
+    }
+    let (listener, given_tls) = (listen(flags.listen)?, flags.tls.given()?);
+    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+        tracing::warn!(%error, "could not raise the limit on open files");
+    }
     let cluster = flags.cluster.bind()?;
     if let Some(cluster) = &cluster {
         announce(&format!("cluster address is {}", cluster.transport.address()));
@@ -96,8 +122,23 @@ async fn serve(flags: Flags) -> Result<()> {
     let database = Database::open(Options { cluster, ..flags.database_options() })
         .await
         .with_context(|| format!("could not open the database in {place}"))?;
-    let planner =
-        Planner::new(database.clone(), Default::default()).context("could not start threads")?;
+    let mut options = crescando_planner::Options::default();
+    if let Some(limit) = flags.memory_limit.or_else(|| Some(memory::available_bytes()? / 5 * 4)) {
+        memory::set_limit(limit);
+        options.query_memory_bytes = options.query_memory_bytes.min(limit as usize / 4);
+    }
+    let planner = Planner::new(database.clone(), options).context("could not start threads")?;
+    let directory = (!flags.in_memory).then_some(flags.data_dir.as_path());
+    let access = crescando_pgserver::Options {
+        password,
+        tls: if given_tls.is_some() {
+            given_tls
+        } else {
+            flags.tls.generated(flags.listen, directory)?
+        },
+        requires_tls: flags.tls.tls_required,
+        max_connections: flags.max_connections as usize,
+    };
 
     let mut signals = StopSignals::new().context("could not handle signals")?;
     announce(&format!("listening on {} (data in {place})", listener.local_addr()?));
@@ -114,7 +155,7 @@ async fn serve(flags: Flags) -> Result<()> {
             cause = database.stopped() => fault = Some(cause),
         }
     };
-    crescando_pgserver::serve(listener, planner, stop).await;
+    crescando_pgserver::serve_with(listener, planner, access, stop).await;
     if let Some(cause) = fault {
         bail!("the server had to stop: {cause}");
     }
@@ -142,18 +183,23 @@ fn parse_address(text: &str) -> Result<SocketAddr, String> {
     addresses.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "the name has no address".to_owned())
 }
 
+fn password() -> Result<Option<String>> {
+    let password = std::env::var_os(PASSWORD_VARIABLE).filter(|password| !password.is_empty());
+    let password = password.map(|password| password.into_string()).transpose();
+    password.map_err(|_| anyhow!("{PASSWORD_VARIABLE} is not valid UTF-8"))
+}
+
 fn require_loopback(address: SocketAddr) -> Result<()> {
     ensure!(
         address.ip().to_canonical().is_loopback(),
-        "refusing to listen on {address}: there is no authentication yet, so anyone who could reach it could read \
-         and change all data. Listen on a loopback address, such as 127.0.0.1:{}",
+        "refusing to listen on {address} with no authentication: anyone who could reach it could read and \
+         change all data. Set {PASSWORD_VARIABLE}, or listen on a loopback address such as 127.0.0.1:{}",
         address.port(),
     );
     Ok(())
 }
 
 fn listen(address: SocketAddr) -> Result<TcpListener> {
-    require_loopback(address)?;
     let bind = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;

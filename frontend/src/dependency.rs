@@ -41,6 +41,12 @@ pub fn remove(
     cascade: bool,
     notices: &mut Vec<Error>,
 ) -> Result<Vec<Edit>> {
+    // Whoever may not drop it is told that, and not what depends on it.
+    for target in targets {
+        if let Target::Object(oid) = target {
+            namespace.rights(catalog).authorize(&[Edit::Drop(*oid)])?;
+        }
+    }
     let removal = Removal::new(catalog, namespace, targets);
     removal.check_identities()?;
     let others: Vec<_> =
@@ -131,7 +137,7 @@ impl<'a> Removal<'a> {
                 {
                     true
                 }
-                Definition::Index { .. } if column.is_none() => true,
+                Definition::Index { .. } | Definition::Notes(_) if column.is_none() => true,
                 _ => continue,
             };
             self.implied.extend(is_part.then(|| whole(object)));
@@ -259,7 +265,7 @@ fn uses_in(table: &Table, needed: Oid) -> impl Iterator<Item = Item> {
 }
 
 /// The identity column that a sequence serves, if it serves one.
-pub(crate) fn identity_of(catalog: &Catalog, oid: Oid) -> Option<Owner> {
+pub fn identity_of(catalog: &Catalog, oid: Oid) -> Option<Owner> {
     let owner = catalog.object(oid)?.sequence()?.owner?;
     let columns = &catalog.object(owner.table)?.table()?.columns;
     let column = columns.iter().find(|column| column.number == owner.column)?;
@@ -276,5 +282,7 @@ pub(crate) fn noun(object: &Object) -> &'static str {
         Definition::Index { .. } => "index",
         Definition::Sequence(_) => "sequence",
         Definition::View(_) => "view",
+        Definition::Role(_) => "role",
+        Definition::Notes(_) => "comment",
     }
 }

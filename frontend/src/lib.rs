@@ -16,6 +16,7 @@
 //!
 //! Left out: choosing among plans, running them, and the meaning of settings.
 
+mod access;
 mod aggregation;
 mod bind;
 pub mod dependency;
@@ -25,14 +26,16 @@ pub mod functions;
 pub mod limits;
 mod namespace;
 mod parse;
+mod password;
 mod relation;
 mod scalar;
 mod sequence;
 mod session;
 mod statement;
-mod system;
+pub mod system;
 mod write;
 
+pub use access::Rights;
 pub use aggregation::{
     AggregateCall, AggregateKind, Exclusion, Frame, FrameBound, FrameUnit, WindowCall,
     WindowFunction,
@@ -42,15 +45,19 @@ pub use bind::{ObjectChange, Redefinition, RowWork, TableStatement, serial_defau
 pub use direct::{Direct, Finish, Operation, lower};
 pub use fold::{Bindings, RowCountClause, fold, row_count, to_stored};
 pub use namespace::{Namespace, NewRelation, quote_name};
-pub use parse::{Parsed, parse};
+pub use parse::{Arguments, Parsed, Preparation, parse};
+pub use password::Verifier;
 pub use relation::{
     Columns, Cte, JoinKind, Lateral, Locking, Query, Relation, RowLock, Scan, SetCall, SetOperator,
 };
 pub use scalar::{Extension, Row, Scalar, Subquery, SubqueryKind, contains, has_subquery, type_of};
 pub use sequence::{SequenceOptions, check_within};
 pub use session::{
-    Discard, IsolationLevel, SessionStatement, SetForm, TransactionMode, TransactionStatement,
+    CursorOptions, Direction, Discard, IsolationLevel, SessionStatement, SetForm, TransactionMode,
+    TransactionStatement,
 };
-pub use statement::{Bound, CopyFormat, CopyHeader, CopyOptions, ExplainOptions, Field, Statement};
+pub use statement::{
+    Bound, CopyFormat, CopyHeader, CopyOptions, ExplainOptions, Field, Origin, Statement,
+};
 pub use system::SystemView;
 pub use write::{Conflict, Constraints, CopyFrom, Write, WriteKind};

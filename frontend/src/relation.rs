@@ -9,43 +9,65 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use crescando_storage::{ColumnId, LockStrength, ROW_ID, ROW_VERSION, SortKey, Type};
-use crescando_table::{Table, WhenLocked};
+use crescando_table::{Oid, Table, WhenLocked};
+use smallvec::SmallVec;
 
 use crate::functions::SetFunction;
-use crate::{AggregateCall, Scalar, SystemView, WindowCall};
+use crate::{AggregateCall, Origin, Scalar, SystemView, WindowCall};
 
 /// The columns of one statement.
 #[derive(Debug, Default)]
-pub struct Columns(Vec<(Type, bool)>);
+pub struct Columns {
+    /// The type of each, and whether it is used.
+    all: Vec<(Type, bool)>,
+    scans: SmallVec<[Scan; 1]>,
+    of_views: foldhash::HashMap<ColumnId, Origin>,
+}
 
 impl Columns {
     pub fn ty(&self, column: ColumnId) -> Type {
-        self.0[column].0
+        self.all[column].0
     }
 
     /// Whether the statement may read this column of a [`Scan`].
     pub fn is_used(&self, column: ColumnId) -> bool {
-        self.0[column].1
+        self.all[column].1
     }
 
     pub(crate) fn add(&mut self, ty: Type) -> ColumnId {
-        self.0.push((ty, false));
-        self.0.len() - 1
+        self.all.push((ty, false));
+        self.all.len() - 1
     }
 
     pub(crate) fn add_table(&mut self, table: &Arc<Table>) -> Scan {
-        let first = self.0.len();
+        let first = self.all.len();
         let types = table.columns.iter().map(|column| column.ty).chain([Type::Int8; 2]);
-        self.0.extend(types.map(|ty| (ty, false)));
+        self.all.extend(types.map(|ty| (ty, false)));
+        self.scans.push(Scan { table: table.clone(), first });
         Scan { table: table.clone(), first }
     }
 
+    /// Makes these the columns of a view, whatever they were within it.
+    pub(crate) fn name_view(&mut self, view: Oid, columns: &[ColumnId]) {
+        let origins = (1..).map(|number| Origin { relation: view, number });
+        self.of_views.extend(columns.iter().copied().zip(origins));
+    }
+
+    pub(crate) fn origin(&self, column: ColumnId) -> Option<Origin> {
+        let stored = |Scan { table, first }: &Scan| {
+            let number = table.columns.get(column.checked_sub(*first)?)?.number;
+            Some(Origin { relation: table.oid, number })
+        };
+        let before = self.scans.partition_point(|scan| scan.first <= column);
+        self.of_views.get(&column).copied().or_else(|| stored(self.scans[..before].last()?))
+    }
+
     pub(crate) fn mark_used(&mut self, column: ColumnId) {
-        self.0[column].1 = true;
+        self.all[column].1 = true;
     }
 
     pub(crate) fn count(&self) -> usize {
-        self.0.len()
+        self.all.len()
     }
 }
 

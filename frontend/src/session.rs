@@ -29,6 +29,39 @@ pub enum SessionStatement {
     },
     Discard(Discard),
     Checkpoint,
+    /// `FETCH` or `MOVE`.
+    Fetch {
+        name: String,
+        direction: Direction,
+        is_move: bool,
+    },
+    /// `None` for `CLOSE ALL`.
+    Close {
+        name: Option<String>,
+    },
+    /// No channel can be listened to, so it has nothing to do.
+    Unlisten,
+}
+
+/// What `DECLARE` says of a cursor.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CursorOptions {
+    pub name: String,
+    pub is_binary: bool,
+    pub may_scroll: bool,
+    /// Whether it outlives its transaction, if that commits.
+    pub is_held: bool,
+}
+
+/// Where a cursor goes. A negative number counts backwards.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    /// Over this many rows, all of which are given.
+    Rows(i64),
+    /// To one row, counted from the start or the end.
+    Absolute(i64),
+    /// To one row, counted from the present one.
+    Relative(i64),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

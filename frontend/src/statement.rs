@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use compact_str::CompactString;
 use crescando_storage::{Error, LockStrength, Type};
-use crescando_table::Table;
+use crescando_table::{Oid, Table};
 
 use crate::{Columns, CopyFrom, Query, SessionStatement, Write};
 
@@ -24,13 +24,38 @@ pub struct Bound {
     pub locks: Vec<(Arc<Table>, LockStrength)>,
     /// For a query, whether another catalog or other rows could change its answer.
     pub uses_catalog: bool,
+    /// Whether it calls a function that needs [`crate::functions::Context::sizes`].
+    pub uses_sizes: bool,
+    /// Whether it calls [`crate::functions::Function::SLEEP`].
+    pub sleeps: bool,
 }
 
 /// A column of a result.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Eq)]
 pub struct Field {
     pub name: CompactString,
     pub ty: Type,
+    pub origin: Option<Origin>,
+}
+
+/// The column of a table or a view that a result shows as it is. Drivers look up its key and default.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Origin {
+    pub relation: Oid,
+    pub number: u32,
+}
+
+impl Field {
+    pub fn new(name: impl Into<CompactString>, ty: Type) -> Self {
+        Self { name: name.into(), ty, origin: None }
+    }
+}
+
+/// The origin does not count, so a prepared statement outlives a table that is made anew.
+impl PartialEq for Field {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.name, self.ty) == (&other.name, other.ty)
+    }
 }
 
 #[derive(Debug)]
@@ -70,6 +95,13 @@ pub enum Statement {
         change: crate::functions::Reconfiguration,
         source: Box<Statement>,
     },
+    /// `source` is a query.
+    Declare {
+        source: Box<Statement>,
+        options: crate::CursorOptions,
+    },
+    /// `LOCK TABLE` in `ACCESS SHARE` mode. A snapshot keeps its tables anyway, so it locks nothing.
+    LockTables,
     Object(crate::ObjectChange),
     Session(SessionStatement),
 }
@@ -103,6 +135,7 @@ pub struct CopyOptions {
 pub enum CopyFormat {
     Text,
     Csv,
+    Binary,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -118,7 +151,7 @@ impl CopyOptions {
     /// PostgreSQL's defaults, for copying this many columns.
     pub fn new(format: CopyFormat, columns: usize) -> Self {
         let (delimiter, null) = match format {
-            CopyFormat::Text => (b'\t', "\\N"),
+            CopyFormat::Text | CopyFormat::Binary => (b'\t', "\\N"),
             CopyFormat::Csv => (b',', ""),
         };
         Self {

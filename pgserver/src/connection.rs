@@ -136,6 +136,7 @@ impl<'a> Connection<'a> {
         for (name, value) in self.session.take_reports() {
             self.wire.outbox.push(ParameterStatus::new(name.to_owned(), value))?;
         }
+        self.session.rest();
         self.wire.outbox.push(ReadyForQuery::new(status))?;
         self.wire.flush().await
     }
@@ -144,6 +145,7 @@ impl<'a> Connection<'a> {
         self.wire.interrupt.begin_statement();
         self.objects.close_unnamed_statement();
         self.objects.close_unnamed_portal();
+        self.session.begin_query(sql);
         let statements = parse(sql)?;
         if statements.is_empty() {
             self.session.sync().await?;
@@ -152,6 +154,7 @@ impl<'a> Connection<'a> {
         for (index, statement) in statements.iter().enumerate() {
             let is_last = index + 1 == statements.len();
             let framing = Framing { is_one_of_several: statements.len() > 1, is_last };
+            self.wire.allow(self.session.statement_timeout());
             self.wire.interrupt.check()?;
             let response = self.session.run(statement, framing, self.wire.interruption()).await?;
             let tag = match self.respond(response, None).await? {
@@ -187,10 +190,11 @@ impl<'a> Connection<'a> {
                 copy::send(self.wire, stream, &options, is_committed, zone).await?
             }
             Response::Rows(stream) => {
+                let own = Formats::all(stream.is_binary);
                 if formats.is_none() {
-                    self.wire.outbox.describe(Some(stream.fields()), &Formats::default())?;
+                    self.wire.outbox.describe(Some(stream.fields()), &own)?;
                 }
-                let form = RowForm::DataRow(formats.unwrap_or_default());
+                let form = RowForm::DataRow(formats.unwrap_or(own));
                 return Ok(Answer::Rows(Cursor::new(stream, form, is_committed)));
             }
         }))

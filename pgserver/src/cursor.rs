@@ -73,7 +73,7 @@ impl Cursor {
                 if wire.outbox.is_full() {
                     wire.flush_if_full().await?;
                     if !self.is_committed {
-                        wire.interrupt.check()?;
+                        wire.check()?;
                     }
                 }
             }

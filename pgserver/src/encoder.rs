@@ -9,7 +9,7 @@ use arrow_array::RecordBatch;
 use crescando_planner::Field;
 use crescando_storage::{ArrayReader, Error, Result, SqlState, Type, Zone};
 
-use crate::copy::LineWriter;
+use crate::copy::{LineWriter, write_header};
 use crate::outbox::Outbox;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,6 +34,10 @@ impl Formats {
         }
     }
 
+    pub fn all(are_binary: bool) -> Self {
+        Self(if are_binary { vec![1] } else { Vec::new() })
+    }
+
     pub fn get(&self, index: usize) -> Format {
         match self.0.get(index).or(self.0.first()) {
             Some(1) => Format::Binary,
@@ -46,6 +50,10 @@ impl Formats {
 pub enum RowForm {
     DataRow(Formats),
     CopyData(Box<LineWriter>),
+    /// The header goes with the first row, where some drivers look for it.
+    BinaryCopyData {
+        has_header: bool,
+    },
 }
 
 /// Writes the values of one column of a batch.
@@ -54,6 +62,7 @@ struct Column<'a> {
     format: Format,
     /// The array holds each value just as it is sent.
     verbatim: bool,
+    is_vector: bool,
 }
 
 impl Column<'_> {
@@ -66,6 +75,13 @@ impl Column<'_> {
         let value = self.reader.value(row);
         match self.format {
             _ if value.is_null() => return false,
+            Format::Text
+                if self.is_vector
+                    && let Some(vector) = value.as_array() =>
+            {
+                let parts: Vec<_> = vector.values.iter().map(|part| part.to_text(zone)).collect();
+                out.extend_from_slice(parts.join(" ").as_bytes());
+            }
             Format::Text => value.write_text(zone, out),
             Format::Binary => value.write_binary(out),
         }
@@ -92,30 +108,43 @@ impl<'a> Encoder<'a> {
                 let format = match &*form {
                     RowForm::DataRow(formats) => formats.get(index),
                     RowForm::CopyData(_) => Format::Text,
+                    RowForm::BinaryCopyData { .. } => Format::Binary,
                 };
                 let verbatim = matches!(
                     (field.ty, format),
                     (Type::Text | Type::Varchar(_) | Type::Char(_), _)
                         | (Type::Bytea, Format::Binary)
                 );
-                Column { reader: ArrayReader::new(array.as_ref(), field.ty), format, verbatim }
+                Column {
+                    reader: ArrayReader::new(array.as_ref(), field.ty),
+                    format,
+                    verbatim,
+                    is_vector: field.ty.is_vector(),
+                }
             });
         Self { columns: columns.collect(), form, zone }
     }
 
     pub fn encode(&mut self, row: usize, outbox: &mut Outbox) -> Result<()> {
         let Self { columns, form, zone } = self;
-        match form {
-            RowForm::DataRow(_) => outbox.push_row(b'D', |out| {
-                out.extend_from_slice(&(columns.len() as u16).to_be_bytes());
-                for column in columns {
-                    out.extend_from_slice(&(-1_i32).to_be_bytes());
-                    let start = out.len();
-                    if column.write(row, zone, out) {
-                        let length = (out.len() - start) as u32;
-                        out[start - 4..start].copy_from_slice(&length.to_be_bytes());
-                    }
+        let fields = |out: &mut Vec<u8>| {
+            out.extend_from_slice(&(columns.len() as u16).to_be_bytes());
+            for column in columns.iter() {
+                out.extend_from_slice(&(-1_i32).to_be_bytes());
+                let start = out.len();
+                if column.write(row, zone, out) {
+                    let length = (out.len() - start) as u32;
+                    out[start - 4..start].copy_from_slice(&length.to_be_bytes());
                 }
+            }
+        };
+        match form {
+            RowForm::DataRow(_) => outbox.push_row(b'D', fields),
+            RowForm::BinaryCopyData { has_header } => outbox.push_row(b'd', |out| {
+                if !std::mem::replace(has_header, true) {
+                    write_header(out);
+                }
+                fields(out)
             }),
             RowForm::CopyData(writer) => outbox.push_row(b'd', |out| {
                 writer.row(out, |column, out| columns[column].write(row, zone, out))

@@ -8,7 +8,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use crescando_planner::{Binding, Command, Field, Framing, Moment, Prepared, Tag, parse};
+use crescando_planner::{
+    Binding, Command, Field, Framing, MAX_SHOWN_QUERY_BYTES, Moment, Prepared, Tag, parse,
+};
 use crescando_storage::{Error, Result, SqlState, Type, Value, Zone, decode_utf8};
 use pgwire::messages::data::ParameterDescription;
 use pgwire::messages::extendedquery::{
@@ -30,21 +32,22 @@ const UNKNOWN_OID: u32 = 705;
 enum Statement {
     /// No SQL at all, with the parameters that were declared for it.
     Empty(Vec<Type>),
-    Prepared(Box<Prepared>),
+    /// With the start of its text.
+    Prepared(Box<Prepared>, String),
 }
 
 impl Statement {
     fn parameters(&self) -> &[Type] {
         match self {
             Self::Empty(parameters) => parameters,
-            Self::Prepared(prepared) => prepared.parameters(),
+            Self::Prepared(prepared, _) => prepared.parameters(),
         }
     }
 
     fn fields(&self) -> Option<&Arc<[Field]>> {
         match self {
             Self::Empty(_) => None,
-            Self::Prepared(prepared) => prepared.fields(),
+            Self::Prepared(prepared, _) => prepared.fields(),
         }
     }
 }
@@ -118,7 +121,10 @@ impl Connection<'_> {
                 Statement::Empty(declared.into_iter().map(|ty| ty.unwrap_or(Type::Text)).collect())
             }
             Some(parsed) => {
-                Statement::Prepared(Box::new(self.session.prepare(parsed, &declared).await?))
+                let text = message.query
+                    [..message.query.floor_char_boundary(MAX_SHOWN_QUERY_BYTES)]
+                    .to_owned();
+                Statement::Prepared(Box::new(self.session.prepare(parsed, &declared).await?), text)
             }
         };
         if self.objects.statements.contains_key(&name) {
@@ -146,7 +152,10 @@ impl Connection<'_> {
                 "bind message supplies {given} parameters, but prepared statement \"{statement_name}\" requires {required}"
             )));
         }
-        if !name.is_empty() && self.objects.portals.contains_key(&name) {
+        if !name.is_empty()
+            && (self.objects.portals.contains_key(&name)
+                || self.session.cursor_fields(&name).is_some())
+        {
             return Err(Error::new(
                 SqlState::DUPLICATE_CURSOR,
                 format!("cursor \"{name}\" already exists"),
@@ -174,7 +183,9 @@ impl Connection<'_> {
         };
         let binding = match &*statement {
             Statement::Empty(_) => self.session.check_usable().map(|()| None)?,
-            Statement::Prepared(prepared) => Some(self.session.bind(prepared, parameters).await?),
+            Statement::Prepared(prepared, _) => {
+                Some(self.session.bind(prepared, parameters).await?)
+            }
         };
         let made = self.session.moment();
         self.objects
@@ -199,6 +210,9 @@ impl Connection<'_> {
                     statement.parameters().iter().map(|ty| ty.oid()).collect(),
                 ))?;
                 outbox.describe(statement.fields(), &Formats::default())
+            }
+            TARGET_TYPE_BYTE_PORTAL if let Some(fields) = self.session.cursor_fields(&name) => {
+                outbox.describe(Some(fields), &Formats::default())
             }
             TARGET_TYPE_BYTE_PORTAL => {
                 let portal = self.objects.portals.get(&name).ok_or_else(|| no_portal(&name))?;
@@ -227,10 +241,12 @@ impl Connection<'_> {
         portal: &mut Portal,
         limit: usize,
     ) -> Result<(), Failure> {
-        let Statement::Prepared(prepared) = &*portal.statement else {
+        let Statement::Prepared(prepared, text) = &*portal.statement else {
             return Ok(self.wire.outbox.push(EmptyQueryResponse::new())?);
         };
         self.session.check_may_run(prepared)?;
+        self.session.begin_query(text);
+        self.wire.allow(self.session.statement_timeout());
         let is_last = self.wire.is_sync_next();
         let mut cursor = match (portal.binding.take(), portal.cursor.take()) {
             (Some(binding), _) => {
@@ -263,7 +279,10 @@ impl Connection<'_> {
         let name = message.name.unwrap_or_default();
         match message.target_type {
             TARGET_TYPE_BYTE_STATEMENT => drop(self.objects.statements.remove(&name)),
-            TARGET_TYPE_BYTE_PORTAL => drop(self.objects.portals.remove(&name)),
+            TARGET_TYPE_BYTE_PORTAL => {
+                self.objects.portals.remove(&name);
+                self.session.close_cursor(&name);
+            }
             other => return Err(violation(format!("invalid CLOSE message subtype {other}"))),
         }
         self.wire.outbox.push(CloseComplete::new())

@@ -65,6 +65,11 @@ impl Interrupt {
         }
     }
 
+    /// Cancels the running statement, or ends the connection.
+    pub fn signal(&self, ends: bool) {
+        self.raise(if ends { &self.terminated } else { &self.canceled });
+    }
+
     fn raise(&self, flag: &AtomicBool) {
         flag.store(true, Ordering::Release);
         self.changed.notify_one();

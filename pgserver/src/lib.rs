@@ -16,8 +16,7 @@
 //! Nothing that a client sends is trusted: text must be UTF-8, and a message or a `COPY` line over
 //! its limit is refused before it is collected. A panic below this crate fails one transaction.
 //!
-//! Left out: TLS and passwords, whose place is `startup`; the function-call and replication
-//! sub-protocols.
+//! Left out: the function-call and replication sub-protocols.
 
 mod connection;
 mod copy;
@@ -26,14 +25,16 @@ mod encoder;
 mod extended;
 mod inbox;
 mod interrupt;
+mod login;
 mod outbox;
+mod scram;
 mod server;
 mod startup;
 mod wire;
 
-pub use copy::{CopyReader, LineWriter, MAX_COPY_LINE_BYTES};
+pub use copy::{BinaryReader, CopyReader, LineWriter, MAX_COPY_LINE_BYTES};
 pub use inbox::MAX_MESSAGE_BYTES;
-pub use server::serve;
+pub use server::{Options, serve, serve_with};
 
 /// The stack that a thread running [`serve`] needs for the most deeply nested statement allowed,
 /// even in a debug build. Pages that are never touched cost no memory.

@@ -77,12 +77,12 @@ impl Outbox {
     /// Adds `RowDescription`, or `NoData` for a statement that returns no rows.
     pub fn describe(&mut self, fields: Option<&Arc<[Field]>>, formats: &Formats) -> Result<()> {
         let Some(fields) = fields else { return self.push(NoData::new()) };
-        let described = fields.iter().enumerate().map(|(column, Field { name, ty })| {
+        let described = fields.iter().enumerate().map(|(column, Field { name, ty, origin })| {
             let binary = formats.get(column) == Format::Binary;
             FieldDescription::new(
                 name.to_string(),
-                0,
-                0,
+                origin.map_or(0, |it| it.relation.0.cast_signed()),
+                origin.map_or(0, |it| it.number as i16),
                 ty.oid(),
                 ty.length(),
                 ty.modifier(),

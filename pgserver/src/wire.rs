@@ -4,8 +4,9 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crescando_storage::Error;
+use crescando_storage::{Error, SqlState};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::{Instant, timeout_at};
 
 use crate::inbox::{Inbox, Received};
 use crate::interrupt::Interrupt;
@@ -38,6 +39,10 @@ impl From<io::Error> for Failure {
     }
 }
 
+fn timed_out() -> Failure {
+    Error::new(SqlState::QUERY_CANCELED, "canceling statement due to statement timeout").into()
+}
+
 /// Any stream of bytes, so that nothing above depends on whether it is encrypted.
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -48,11 +53,28 @@ pub struct Wire {
     pub outbox: Outbox,
     pub interrupt: Arc<Interrupt>,
     inbox: Inbox,
+    /// When the running statement has taken too long.
+    deadline: Option<Instant>,
 }
 
 impl Wire {
     pub fn new(socket: Box<dyn Socket>, interrupt: Arc<Interrupt>) -> Self {
-        Self { socket, outbox: Outbox::default(), interrupt, inbox: Inbox::new() }
+        Self { socket, outbox: Outbox::default(), interrupt, inbox: Inbox::new(), deadline: None }
+    }
+
+    /// Starts the time that a statement may take.
+    pub fn allow(&mut self, timeout: Option<Duration>) {
+        self.deadline = timeout.map(|timeout| Instant::now() + timeout);
+    }
+
+    /// Fails if the running statement should stop.
+    pub fn check(&self) -> Result<(), Failure> {
+        self.interrupt.check()?;
+        if self.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+            Err(timed_out())
+        } else {
+            Ok(())
+        }
     }
 
     /// Waits for the next message, or for the server to shut down. It does not send the outbox.
@@ -78,8 +100,8 @@ impl Wire {
         self.inbox.is_sync_next()
     }
 
-    /// Resolves once the running statement should stop: it is canceled, the server is shutting
-    /// down, or the client has gone. To see the last, it reads ahead while the inbox has room.
+    /// Resolves once the running statement should stop: it is canceled or out of time, the server is
+    /// shutting down, or the client has gone. To see the last, it reads ahead while the inbox has room.
     pub async fn interruption(&mut self) -> Failure {
         let client_gone = async {
             while self.inbox.may_read_ahead() {
@@ -91,12 +113,19 @@ impl Wire {
             }
             std::future::pending().await
         };
-        self.interrupt.race(Interrupt::check, client_gone).await.err().unwrap_or(Failure::Closed)
+        let stopped = self.interrupt.race(Interrupt::check, client_gone);
+        let stopped = match self.deadline {
+            Some(deadline) => {
+                Box::pin(timeout_at(deadline, stopped)).await.unwrap_or_else(|_| Err(timed_out()))
+            }
+            None => stopped.await,
+        };
+        stopped.err().unwrap_or(Failure::Closed)
     }
 
     /// Runs `work` to its end, or drops it at an [`Self::interruption`].
     pub async fn race<T>(&mut self, work: impl Future<Output = T>) -> Result<T, Failure> {
-        self.interrupt.check()?;
+        self.check()?;
         tokio::select! {
             biased;
             output = work => Ok(output),

@@ -33,10 +33,7 @@ impl CopyIn {
             return Err(Error::internal("the statement is no COPY FROM"));
         };
         let table = &copy.table;
-        let field = |&id: &ColumnId| Field {
-            name: table.columns[id].name.as_str().into(),
-            ty: table.columns[id].ty,
-        };
+        let field = |&id: &ColumnId| Field::new(&table.columns[id].name, table.columns[id].ty);
         let mut places = vec![0; table.columns.len()];
         let filled = copy.columns.iter().chain(copy.defaults.iter().map(|(id, _)| id));
         filled.enumerate().for_each(|(place, &id)| places[id] = place);

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use crescando_frontend::{Field, Statement, WriteKind};
-use crescando_storage::{Error, LockStrength, Result, SqlState};
+use crescando_storage::{Error, LockStrength, Result, SqlState, memory};
 use crescando_table::Table;
 
 use crate::objects::Attachment;
 use crate::path::Path;
 use crate::prepared::Invocation;
+use crate::session::only_in_blocks;
 use crate::{Command, CopyIn, Planner, Response, RowStream, cluster, ddl, explain};
 
 /// What else is in a statement's transaction.
@@ -78,6 +79,19 @@ impl Dispatch<'_> {
                 let rows = RowStream::new(Command::Copy, self.fields()?, outcome.rows);
                 return Ok(Response::CopyOut(rows, Box::new(options.clone())));
             }
+            Statement::Declare { options, .. } => {
+                if !options.is_held {
+                    self.check_in_block("DECLARE CURSOR")?;
+                }
+                self.check_access()?;
+                let outcome = self.path()?.run(planner, invocation).await?;
+                return Ok(Response::Rows(RowStream::new(
+                    Command::Fetch,
+                    self.fields()?,
+                    outcome.rows,
+                )));
+            }
+            Statement::LockTables => self.check_in_block("LOCK TABLE").map(|()| "LOCK TABLE")?,
             Statement::Explain { options, .. } => {
                 if options.analyze {
                     self.check_access()?;
@@ -131,6 +145,7 @@ impl Dispatch<'_> {
                 tag
             }
             Statement::Reconfigure { change, .. } => {
+                invocation.context.rights().require_superuser("change the cluster")?;
                 self.check_writable(&format!("{}()", change.name()))?;
                 let arguments = self.path()?.run(planner, invocation).await?.rows;
                 let done = cluster::reconfigure(&planner.database, *change, arguments).await?;
@@ -138,6 +153,9 @@ impl Dispatch<'_> {
             }
             Statement::Object(change) => {
                 self.check_writable(change.tag())?;
+                if let Some((name, value)) = change.setting() {
+                    invocation.backend.settings().check(name, value)?;
+                }
                 if change.needs_own_transaction() {
                     self.check_alone(change.tag())?;
                 }
@@ -147,6 +165,13 @@ impl Dispatch<'_> {
             }
         };
         Ok(Response::Done(Command::Utility(tag).tag(0)))
+    }
+
+    fn check_in_block(&self, command: &str) -> Result<()> {
+        match self.company {
+            Company::Block => Ok(()),
+            _ => Err(Error::new(SqlState::NO_ACTIVE_SQL_TRANSACTION, only_in_blocks(command))),
+        }
     }
 
     fn path(&self) -> Result<Path> {
@@ -168,6 +193,9 @@ impl Dispatch<'_> {
                 WriteKind::Delete => "DELETE",
             };
             self.check_table_writable(&write.table, command)?;
+            if write.kind != WriteKind::Delete {
+                memory::check(0)?;
+            }
         }
         plan.locks.iter().try_for_each(|(table, strength)| match strength {
             LockStrength::Share => self.check_table_writable(table, "SELECT FOR SHARE"),

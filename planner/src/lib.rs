@@ -14,9 +14,9 @@
 //! statement. In a cluster, the session first brings its node up to date; where the rows are is for
 //! `table` to know.
 //!
-//! This crate knows nothing of the wire. It leaves out users other than `postgres`, and
-//! `pg_catalog`.
+//! This crate knows nothing of the wire. `catalog` makes the rows of `pg_catalog`.
 
+mod catalog;
 mod cluster;
 mod copy;
 mod ddl;
@@ -40,12 +40,13 @@ use std::num::NonZero;
 use std::sync::Arc;
 
 pub use copy::CopyIn;
-pub use crescando_frontend::{CopyFormat, CopyHeader, CopyOptions, Field, Parsed, parse};
+pub use crescando_frontend::{CopyFormat, CopyHeader, CopyOptions, Field, Parsed, Verifier, parse};
 use crescando_storage::Result;
 use crescando_table::Database;
+pub use crescando_table::SUPERUSER;
 pub use prepared::Prepared;
 pub use response::{Command, Notice, Response, RowStream, Severity, Tag};
-pub use session::{Binding, Framing, Moment, Session, Status};
+pub use session::{Binding, Client, Framing, MAX_SHOWN_QUERY_BYTES, Moment, Session, Status};
 
 /// What the general path may use.
 #[derive(Clone, Debug)]
@@ -71,13 +72,14 @@ pub struct Planner {
     database: Database,
     executor: Arc<general::Executor>,
     connections: Arc<objects::Connections>,
+    backends: Arc<session::Backends>,
 }
 
 impl Planner {
     /// Starts the general path's threads. They stop when the last clone and session is dropped.
     pub fn new(database: Database, options: Options) -> io::Result<Self> {
         let executor = Arc::new(general::Executor::new(&options)?);
-        Ok(Self { database, executor, connections: Arc::default() })
+        Ok(Self { database, executor, connections: Arc::default(), backends: Arc::default() })
     }
 
     /// `parameters` are the other startup parameters: settings, and `options` as libpq sends it.
@@ -87,6 +89,28 @@ impl Planner {
         database: &str,
         parameters: &[(String, String)],
     ) -> Result<Session> {
-        Session::new(self.clone(), user, database, parameters).await
+        let client =
+            Client { process: 0, addresses: None, max_connections: 0, signal: Box::new(drop) };
+        self.session_for(client, user, database, parameters).await
+    }
+
+    /// As [`Self::session`], for a connection that other sessions can see and signal.
+    pub async fn session_for(
+        &self,
+        client: Client,
+        user: &str,
+        database: &str,
+        parameters: &[(String, String)],
+    ) -> Result<Session> {
+        Session::new(self.clone(), client, user, database, parameters).await
+    }
+
+    /// What the catalog keeps of a user's password, if there is such a user and it has one.
+    pub async fn verifier(&self, user: &str) -> Result<Option<Verifier>> {
+        // A node that is cut off would let in a password that has been changed since.
+        self.database.confirm().await?;
+        let catalog = self.database.catalog()?;
+        let role = catalog.role_named(user).and_then(|object| object.role());
+        Ok(role.and_then(|role| Verifier::parse(role.password.as_deref()?)))
     }
 }

@@ -58,6 +58,7 @@ impl Pieces {
     /// Waits for the piece before, and starts this one on its way.
     pub async fn flush(&mut self) -> Result<()> {
         self.settle().await?;
+        self.check_memory()?;
         if let Some(change) = self.take_piece() {
             let (statement, table) = (self.statement.clone(), self.table.clone());
             self.sending.spawn(async move { send(&statement, &table, change, false).await });
@@ -69,11 +70,21 @@ impl Pieces {
     pub async fn finish(mut self, is_last: bool) -> Result<Sent> {
         let is_only = self.sending.is_empty();
         self.settle().await?;
+        self.check_memory()?;
         if let Some(change) = self.take_piece() {
             let last = send(&self.statement, &self.table, change, is_last && is_only).await?;
             self.sent.add(last);
         }
         Ok(self.sent)
+    }
+
+    /// Deleting is how memory is got back, so it always may.
+    fn check_memory(&self) -> Result<()> {
+        if self.rows.is_empty() {
+            Ok(())
+        } else {
+            crescando_storage::memory::check(self.rows.size_bytes())
+        }
     }
 
     async fn settle(&mut self) -> Result<()> {

@@ -12,7 +12,7 @@ use crescando_table::{Catalog, Snapshot, Table};
 use parking_lot::Mutex;
 
 use crate::Command;
-use crate::session::shown_fields;
+use crate::session::{Backend, shown_fields};
 
 pub(crate) struct Plan {
     /// It holds for as long as these two stay the same.
@@ -28,6 +28,7 @@ pub(crate) struct Plan {
     pub locks: Vec<(Arc<Table>, LockStrength)>,
     /// For a query, whether another catalog or other rows could change its answer.
     pub uses_catalog: bool,
+    pub uses_sizes: bool,
     /// The lowered form of [`Self::core`], if it has one.
     pub direct: Option<Direct>,
 }
@@ -40,12 +41,19 @@ impl Plan {
         declared: Option<&[Option<Type>]>,
         Context { namespace, zone, .. }: &Context,
     ) -> Result<Self> {
-        let Bound { statement, columns, parameters, fields, notices, locks, uses_catalog } =
-            bind(parsed, catalog, namespace, declared, zone)?;
+        let Bound {
+            statement,
+            columns,
+            parameters,
+            fields,
+            notices,
+            locks,
+            uses_catalog,
+            uses_sizes,
+            sleeps,
+        } = bind(parsed, catalog, namespace, declared, zone)?;
         let fields = match &statement {
-            Statement::Explain { .. } => {
-                Some([Field { name: "QUERY PLAN".into(), ty: Type::Text }].into())
-            }
+            Statement::Explain { .. } => Some([Field::new("QUERY PLAN", Type::Text)].into()),
             Statement::Session(SessionStatement::Show { name }) => Some(shown_fields(Some(name))?),
             Statement::Session(SessionStatement::ShowAll) => Some(shown_fields(None)?),
             _ => fields.map(Arc::from),
@@ -60,9 +68,11 @@ impl Plan {
             notices,
             locks,
             uses_catalog,
+            uses_sizes,
             direct: None,
         };
-        if plan.query().is_some() {
+        // The direct path computes on the thread that serves connections, which must not wait.
+        if plan.query().is_some() && !sleeps {
             plan.direct = lower(plan.core(), &plan.columns);
         }
         Ok(plan)
@@ -76,9 +86,10 @@ impl Plan {
     pub fn only_reads(&self) -> bool {
         match &self.statement {
             Statement::Explain { options, .. } if !options.analyze => true,
-            Statement::Query(_) | Statement::Explain { .. } | Statement::CopyTo { .. } => {
-                self.write().is_none() && self.locks.is_empty()
-            }
+            Statement::Query(_)
+            | Statement::Explain { .. }
+            | Statement::CopyTo { .. }
+            | Statement::Declare { .. } => self.write().is_none() && self.locks.is_empty(),
             _ => false,
         }
     }
@@ -89,6 +100,7 @@ impl Plan {
             Statement::Explain { statement: inner, .. }
             | Statement::CreateTableAs { source: inner, .. }
             | Statement::Reconfigure { source: inner, .. }
+            | Statement::Declare { source: inner, .. }
             | Statement::CopyTo { source: inner, .. } => inner,
             statement => statement,
         }
@@ -126,6 +138,7 @@ pub(crate) struct Invocation {
     pub snapshot: Snapshot,
     pub parameters: Vec<Value>,
     pub context: Arc<Context>,
+    pub backend: Arc<Backend>,
     /// Whether this is a write after which the transaction commits, with nothing to fail in between.
     pub is_last: bool,
 }
@@ -138,20 +151,33 @@ impl Invocation {
 
 /// A statement that is bound and lowered once, and again only when its names may mean something else.
 pub struct Prepared {
-    parsed: Parsed,
+    parsed: Arc<Parsed>,
     parameters: Vec<Type>,
     fields: Option<Arc<[Field]>>,
     is_query: bool,
-    plan: Mutex<Arc<Plan>>,
+    /// `None` for `PREPARE` and `EXECUTE`, which the session carries out.
+    plan: Option<Mutex<Arc<Plan>>>,
 }
 
 impl Prepared {
-    pub(crate) fn new(parsed: Parsed, plan: Arc<Plan>) -> Self {
-        let is_copy = matches!(plan.statement, Statement::CopyTo { .. });
-        let (parameters, fields) =
-            (plan.parameters.clone(), plan.fields.clone().filter(|_| !is_copy));
-        let is_query = matches!(plan.statement, Statement::Query(_));
-        Self { parsed, parameters, fields, is_query, plan: Mutex::new(plan) }
+    /// `named` are the columns of a statement that gives those of a cursor or of another statement.
+    pub(crate) fn new(
+        parsed: Arc<Parsed>,
+        plan: Option<Arc<Plan>>,
+        named: Option<Arc<[Field]>>,
+    ) -> Self {
+        let gives_rows = |plan: &&Arc<Plan>| {
+            !matches!(plan.statement, Statement::CopyTo { .. } | Statement::Declare { .. })
+        };
+        Self {
+            parsed,
+            parameters: plan.as_ref().map(|plan| plan.parameters.clone()).unwrap_or_default(),
+            fields: named.or_else(|| plan.as_ref().filter(gives_rows)?.fields.clone()),
+            is_query: plan
+                .as_ref()
+                .is_some_and(|plan| matches!(plan.statement, Statement::Query(_))),
+            plan: plan.map(Mutex::new),
+        }
     }
 
     pub fn parameters(&self) -> &[Type] {
@@ -172,19 +198,21 @@ impl Prepared {
     }
 
     pub(crate) fn plan(&self, catalog: &Catalog, context: &Context) -> Result<Arc<Plan>> {
-        let mut plan = self.plan.lock();
+        let mut plan =
+            self.plan.as_ref().ok_or_else(|| Error::internal("the statement has no plan"))?.lock();
         if !plan.holds_for(catalog, context) {
             // The client goes on sending the types that it was told, and expects the same back.
             let declared: Vec<_> = self.parameters.iter().copied().map(Some).collect();
             let fresh = Plan::new(&self.parsed, catalog, Some(&declared), context)?;
             if self.fields.is_some() && fresh.fields != self.fields {
-                return Err(Error::new(
-                    SqlState::FEATURE_NOT_SUPPORTED,
-                    "cached plan must not change result type",
-                ));
+                return Err(changed_result());
             }
             *plan = Arc::new(fresh);
         }
         Ok(plan.clone())
     }
+}
+
+pub(crate) fn changed_result() -> Error {
+    Error::new(SqlState::FEATURE_NOT_SUPPORTED, "cached plan must not change result type")
 }

@@ -45,6 +45,8 @@ pub enum Command {
     Update,
     Delete,
     Copy,
+    Fetch,
+    Move,
     /// One whose tag has no row count, such as `CREATE TABLE`.
     Utility(&'static str),
 }
@@ -70,6 +72,8 @@ impl fmt::Display for Tag {
             Command::Update => "UPDATE",
             Command::Delete => "DELETE",
             Command::Copy => "COPY",
+            Command::Fetch => "FETCH",
+            Command::Move => "MOVE",
             Command::Utility(name) => return f.write_str(name),
         };
         write!(f, "{name} {}", self.rows)
@@ -83,6 +87,8 @@ pub struct RowStream {
     command: Command,
     fields: Arc<[Field]>,
     source: Source,
+    /// Whether these are the rows of a `BINARY` cursor.
+    pub is_binary: bool,
 }
 
 pub(crate) type BatchStream = BoxStream<'static, Result<RecordBatch>>;
@@ -115,7 +121,7 @@ pub(crate) struct Outcome {
 
 impl RowStream {
     pub(crate) fn new(command: Command, fields: Arc<[Field]>, source: Source) -> Self {
-        Self { command, fields, source }
+        Self { command, fields, source, is_binary: false }
     }
 
     /// A result of `text` columns, with the values of each row side by side in `cells`.

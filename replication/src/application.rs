@@ -48,9 +48,9 @@ pub struct Route {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Reach {
     /// Each replica group that has any of these ranges applies it by itself, and gives an outcome.
-    Groups(Ranges),
+    Groups(#[serde(deserialize_with = "crate::encoding::ranges")] Ranges),
     /// A notice, which has no outcome, for the nodes with any of these ranges and for those named.
-    Holders(Ranges, Vec<NodeId>),
+    Holders(#[serde(deserialize_with = "crate::encoding::ranges")] Ranges, Vec<NodeId>),
     /// A notice for all.
     Everyone,
 }

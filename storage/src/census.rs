@@ -6,12 +6,12 @@ use crate::chunk::RowSource;
 use crate::marks::{Marks, View};
 use crate::selection::Selection;
 use crate::table::Table;
-use crate::{Placement, Ranges, Schema, Snapshot};
+use crate::{Placement, Ranges, Result, Schema, Snapshot, TableId};
 
 /// A sample has about this many places, and one more for each chunk.
 const SAMPLE_PLACES: usize = 4096;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Size {
     /// Those that are committed and have not ended.
     pub rows: u64,
@@ -34,6 +34,28 @@ impl Snapshot {
             bytes += tail.rows.bytes() + runs.map(|run| run.bytes()).sum::<usize>();
         }
         Size { rows: rows as u64, bytes: bytes as u64 }
+    }
+
+    /// Of one table's rows in some ranges, without its indexes. A chunk's memory counts by the share
+    /// of its rows that lie there. `None` if the ranges are not held.
+    pub fn table_size(&self, table: TableId, ring: &Ranges) -> Result<Option<Size>> {
+        let table = self.table(table)?;
+        let (layout, mut size) = (table.layout(), Size::default());
+        let mut add = |mut within: Selection, marks: &Marks, versions: usize, bytes: usize| {
+            size.bytes += (bytes * within.len() / versions.max(1)) as u64;
+            marks.keep_visible(View { position: self.position(), author: None }, &mut within);
+            size.rows += within.len() as u64;
+        };
+        for chunk in &layout.chunks {
+            let mut within = Selection::range(0..chunk.data.rows);
+            table.schema.keep_in(ring, &chunk.data, &mut within);
+            add(within, &chunk.marks.read(), chunk.data.rows, chunk.data.bytes());
+        }
+        let tail = layout.tail.read();
+        let mut within = Selection::range(0..tail.rows.len());
+        table.schema.keep_in(ring, &tail.rows, &mut within);
+        add(within, &tail.marks, tail.rows.len(), tail.rows.bytes());
+        Ok(layout.held.includes(Some(ring)).then_some(size))
     }
 
     /// Places of the rows that are placed by range and lie in `ranges`, each with the number of rows

@@ -29,6 +29,7 @@ mod horizon;
 mod index;
 mod ipc;
 mod marks;
+pub mod memory;
 mod migration;
 mod operation;
 mod output;

@@ -93,6 +93,7 @@ pub enum Command {
         terms: Terms,
         /// The ranges of the replica group for which it is applied, or else the whole ring. It sees
         /// and stores only rows that lie there.
+        #[serde(deserialize_with = "crate::ring::read_optional_ranges")]
         group: Option<Arc<Ranges>>,
     },
     Commit {
@@ -235,6 +236,7 @@ pub struct Read {
     pub table: TableId,
     pub filter: Option<Expr>,
     /// Only rows that lie in these ranges of the ring, if given.
+    #[serde(deserialize_with = "crate::ring::read_optional_ranges")]
     pub ring: Option<Ranges>,
     pub output: Output,
     /// Keys name columns of the table for [`Output::Rows`], and of the result for groups.

@@ -22,7 +22,7 @@ pub(crate) fn incarnation_of(transaction: TransactionId) -> Incarnation {
 
 /// The incarnations that are over. They are all but the live ones, so they make few ranges.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Dismissed(Ranges);
+pub(crate) struct Dismissed(#[serde(deserialize_with = "crescando_storage::read_ranges")] Ranges);
 
 impl Dismissed {
     pub fn insert(&mut self, incarnation: Incarnation) {

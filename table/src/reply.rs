@@ -29,6 +29,8 @@ pub(crate) enum Verdict {
     /// These transactions have locks in its way. This node will hear when they release any.
     Blocked(Vec<TransactionId>),
     Advanced(Block),
+    /// A counter from which no values were wanted.
+    Counted(crate::routing::counters::Counter),
 }
 
 impl Verdict {

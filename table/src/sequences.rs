@@ -31,8 +31,12 @@ const MAX_BLOCK_VALUES: u32 = 8192;
 /// In a cluster, a block is smaller by this factor than the run of values before it.
 const RUN_PER_BLOCK: u32 = 8;
 
-const OID_STEPS: Steps =
-    Steps { increment: 1, min: Oid::FIRST_NEW.0 as i64, max: u32::MAX as i64, cycle: false };
+const OID_STEPS: Steps = Steps {
+    increment: 1,
+    min: Oid::FIRST_NEW.0 as i64,
+    max: Oid::END_NEW.0 as i64 - 1,
+    cycle: false,
+};
 
 #[derive(Default)]
 pub(crate) struct Sequences(Mutex<HashMap<u32, Cache>>);
@@ -178,6 +182,11 @@ impl Database {
     /// The value that a sequence gave last, or else the one that it will give first. Values that
     /// another node has taken count as given.
     pub async fn last_value(&self, sequence: &Sequence) -> Result<i64> {
+        Ok(self.sequence_state(sequence).await?.0)
+    }
+
+    /// [`Self::last_value`], and whether it has been given.
+    pub async fn sequence_state(&self, sequence: &Sequence) -> Result<(i64, bool)> {
         let Sequence { counter, steps, .. } = *sequence;
         let reply = {
             let caches = self.sequences().0.lock();
@@ -186,7 +195,10 @@ impl Database {
             }
             self.send_now(&Message::Advance { counter, steps, count: 0 }, Priority::Ordinary)
         };
-        Ok(block_of(reply.await?.verdict)?.first)
+        match reply.await?.verdict {
+            Verdict::Counted(Counter { value, is_called }) => Ok((value, is_called)),
+            _ => Err(Error::internal("a counter was not read")),
+        }
     }
 
     /// Returns `None` if the counter has run out.

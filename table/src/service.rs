@@ -69,6 +69,10 @@ pub(crate) enum Request {
     Load,
     /// How many sessions it has in a database.
     Presence(Oid),
+    TableSize {
+        position: Position,
+        table: TableId,
+    },
 }
 
 impl Request {
@@ -217,6 +221,9 @@ async fn answer(
         }
         Request::IndexUsage { position, table } => {
             only(at(Some(position))?.index_usage(table, &ring).transpose()?)
+        }
+        Request::TableSize { position, table } => {
+            only(at(Some(position))?.table_size(table, &ring).transpose()?)
         }
         Request::Vacuum(table) => only(newest_with(table)?.vacuum(table).await),
         Request::Presence(database) => only(Ok(presences.count(database))),

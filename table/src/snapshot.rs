@@ -123,6 +123,17 @@ impl Snapshot {
         Ok(total)
     }
 
+    /// A table's rows and their memory. One copy of each row counts.
+    pub async fn table_size(&self, table: &Table) -> Result<storage::Size> {
+        let request = Request::TableSize { position: self.rows.position(), table: table.id };
+        let local = |ring: &Ranges| self.rows.table_size(table.id, ring);
+        let parts =
+            self.database.survey(table.placement.half(), self.needs, &request, local).await?;
+        let (rows, bytes) =
+            (parts.iter().map(|part| part.rows).sum(), parts.iter().map(|part| part.bytes).sum());
+        Ok(storage::Size { rows, bytes })
+    }
+
     /// Gives the nodes time to learn that none of them reads before this snapshot, if that is so.
     /// Until then they keep the row versions that [`Self::vacuum`] is meant to reclaim.
     pub async fn outlast_older(&self) {

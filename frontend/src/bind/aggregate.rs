@@ -43,8 +43,8 @@ fn basic_signature(
         None if adds => return Err(Mismatch::Ambiguous),
         Some(Type::Time(_)) if adds => Type::Interval(None),
         Some(ty) if function == AggregateFunction::Count => ty,
-        Some(Type::RegType) => Type::Oid,
-        None | Some(Type::Varchar(_) | Type::Name) => Type::Text,
+        Some(Type::RegType | Type::Reg(_)) => Type::Oid,
+        None | Some(Type::Varchar(_) | Type::Name | Type::Letter) => Type::Text,
         Some(ty) => ty.unmodified(),
     };
     Ok((input, function.result_type(input).ok_or(Mismatch::NoCandidate)?))

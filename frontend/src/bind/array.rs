@@ -95,7 +95,9 @@ impl<'a> Binder<'a> {
         let mut value = self.expression(root)?;
         for run in accesses.chunk_by(|a, b| is_subscript(a) && is_subscript(b)) {
             value = match run {
-                [AccessExpr::Dot(ast::Expr::Identifier(name))] => record::field(value, name)?,
+                [AccessExpr::Dot(ast::Expr::Identifier(name))] => {
+                    record::field(self.spelled_out(value)?, name)?
+                }
                 [AccessExpr::Dot(_)] => return Err(Error::unsupported("\"*\" in this place")),
                 subscripts => self.subscripted(value, subscripts)?,
             };
@@ -110,6 +112,12 @@ impl<'a> Binder<'a> {
                 arguments.push(self.jsonb_step(subscript)?);
             }
             return Ok(Typed::call(Function::JSONB_SUBSCRIPT, arguments, Type::Jsonb));
+        }
+        if let (Some(Type::Name), [AccessExpr::Subscript(Subscript::Index { index })]) =
+            (container.ty, subscripts)
+        {
+            arguments.push(self.array_bound(index)?);
+            return Ok(Typed::call(Function::BYTE_OF_NAME, arguments, Type::Letter));
         }
         let Some(element) = container.ty.and_then(Type::element) else {
             return Err(at(no_subscripts(container.ty), container.span));

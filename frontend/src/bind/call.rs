@@ -33,6 +33,11 @@ pub fn function_name(name: &ast::ObjectName) -> Result<&Ident> {
     match parts(name)?[..] {
         [name] => Ok(name),
         [schema, name] if schema.value == "pg_catalog" => Ok(name),
+        [schema, name]
+            if schema.value == "information_schema" && name.value.starts_with("_pg_") =>
+        {
+            Ok(name)
+        }
         [schema, name] if Reconfiguration::named(&schema.value, &name.value).is_some() => Ok(name),
         _ => fail(SqlState::UNDEFINED_FUNCTION, format!("function {name} does not exist")),
     }
@@ -244,6 +249,8 @@ impl<'a> Binder<'a> {
         let Resolved { function, arguments: types, result } = resolved;
         self.check_collation(function.name(), arguments.iter())?;
         *self.uses_catalog.get_mut() |= function.uses_catalog();
+        self.uses_sizes |= function.uses_sizes();
+        self.sleeps |= function == crate::functions::Function::SLEEP;
         Ok(Typed::call(function, self.implicit_all(arguments, &types)?, result))
     }
 

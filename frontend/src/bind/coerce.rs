@@ -1,6 +1,7 @@
 //! Casts, written or implied, and the choice of one type for several expressions.
 
-use crescando_storage::{CastContext, Error, Expr, Result, SqlState, Type, Value};
+use crescando_storage::{CastContext, Error, Expr, Registry, Result, SqlState, Type, Value};
+use sqlparser::tokenizer::Span;
 
 use super::{Binder, Typed, at, fail};
 use crate::functions::{category, is_preferred};
@@ -35,16 +36,25 @@ impl Binder<'_> {
         let (scalar, from) = match ty {
             Some(ty) => (scalar, ty),
             // An interval's fields decide what a bare number counts.
-            None if matches!((&scalar, to), (Expr::Literal(_), Type::Interval(_))) => {
-                (self.settle(scalar, to).map_err(|error| at(error, span))?, to)
+            None if matches!(scalar, Expr::Literal(_))
+                && (matches!(to, Type::Interval(_)) || to.is_vector()) =>
+            {
+                (self.settle_at(span, scalar, to)?, to)
             }
-            None => (
-                self.settle(scalar, to.unmodified()).map_err(|error| at(error, span))?,
-                to.unmodified(),
-            ),
+            None => (self.settle_at(span, scalar, to.unmodified())?, to.unmodified()),
         };
+        *self.uses_catalog.get_mut() |=
+            [from, to].iter().any(|ty| matches!(ty.element().unwrap_or(*ty), Type::Reg(_)));
         Ok(match scalar {
             Expr::Literal(Value::Null) => scalar,
+            _ if from.is_vector() && to.is_string() => {
+                let separator = Typed::new(Expr::Literal(Value::Text(" ".into())), Type::Text);
+                let joined = self.scalar_function(
+                    "array_to_string",
+                    vec![Typed::new(scalar, from), separator],
+                )?;
+                self.convert(joined, to, explicit)?
+            }
             _ if is_relabelling(from, to) => scalar,
             _ if from.cast_needs_session(to) => {
                 Expr::Extension(Extension::SessionCast { to, explicit }, vec![scalar])
@@ -64,8 +74,21 @@ impl Binder<'_> {
         self.convert(typed, to, false)
     }
 
+    fn settle_at(&mut self, span: Span, untyped: Scalar, ty: Type) -> Result<Scalar> {
+        let settled = self.settle(untyped, ty).map_err(|error| at(error, span))?;
+        self.mark_literal(span, &settled);
+        Ok(settled)
+    }
+
     fn settle(&mut self, untyped: Scalar, ty: Type) -> Result<Scalar> {
         match untyped {
+            // Stored SQL keeps the relation that the name meant.
+            Expr::Literal(Value::Text(name))
+                if ty == Type::Reg(Registry::Class)
+                    && name.contains(|c: char| !c.is_ascii_digit() && c != '-') =>
+            {
+                Ok(Expr::Literal(Value::Reg(Registry::Class, self.relation_named(&name)?.0)))
+            }
             Expr::Literal(Value::Text(text)) if !is_relabelling(Type::Text, ty) => {
                 Value::parse(&text, ty, self.zone).map(Expr::Literal)
             }

@@ -36,7 +36,7 @@ pub fn operand_types(
     let (a, b) = (left.or(right).unwrap_or(Text), right.or(left).unwrap_or(Text));
     let is_exact = |ty: Type| ty.is_integer() || matches!(ty, Numeric(_));
     let is_float = |ty| matches!(ty, Float4 | Float8);
-    let is_identifier = |ty: Type| ty.is_integer() || matches!(ty, Oid | RegType);
+    let is_identifier = |ty: Type| ty.is_integer() || ty.is_identifier();
     let both = match (a, b) {
         // So a literal beside a `regtype` may name a type, where PostgreSQL takes only a number.
         _ if plain(a) == plain(b) && a.is_comparable() => plain(a),

@@ -47,7 +47,7 @@ impl<'a> Binder<'a> {
                 self.give_type(&mut target)?;
                 let ty = target.value.ty.unwrap_or(Type::Text);
                 returned.push((target.value.scalar, ty));
-                fields.push(Field { name: target.name, ty });
+                fields.push(Field::new(target.name, ty));
             }
             refuse(fields.is_empty(), "RETURNING no columns")?;
         }

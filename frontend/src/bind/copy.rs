@@ -1,7 +1,7 @@
 //! `COPY`: what is copied, and whether its options fit together.
 
 use crescando_storage::{Error, Result, SqlState};
-use crescando_table::Table;
+use crescando_table::{Privileges, Table};
 
 use super::table::{column_index, column_list, repeated_column};
 use super::{Binder, Described, fail};
@@ -17,10 +17,13 @@ impl<'a> Binder<'a> {
             },
             CopySource::Table { name, columns } => {
                 let table = if copy.is_from { self.table(name) } else { self.copied_table(name) }?;
+                self.require(
+                    table.oid,
+                    if copy.is_from { Privileges::INSERT } else { Privileges::SELECT },
+                )?;
                 let columns = column_list(table, columns)?;
-                let field = |&index: &usize| Field {
-                    name: table.columns[index].name.as_str().into(),
-                    ty: table.columns[index].ty,
+                let field = |&index: &usize| {
+                    Field::new(&table.columns[index].name, table.columns[index].ty)
                 };
                 let fields: Vec<_> = columns.iter().map(field).collect();
                 if copy.is_from {
@@ -153,9 +156,21 @@ fn options(copy: &Copy, fields: &[Field], table: Option<&Table>) -> Result<CopyO
     let format = match given.text("format")? {
         None | Some("text") => CopyFormat::Text,
         Some("csv") => CopyFormat::Csv,
-        Some("binary") => return Err(Error::unsupported("COPY in binary format")),
+        Some("binary") => CopyFormat::Binary,
         Some(other) => return invalid(format!("COPY format \"{other}\" not recognized")),
     };
+    if format == CopyFormat::Binary {
+        if let Some(name) = ["delimiter", "null"].into_iter().find(|name| given.get(name).is_some())
+        {
+            return fail(
+                SqlState::SYNTAX_ERROR,
+                format!("cannot specify {} in BINARY mode", name.to_uppercase()),
+            );
+        }
+        if given.header(copy.is_from)? != CopyHeader::Absent {
+            return unfit("cannot specify HEADER in BINARY mode");
+        }
+    }
     // FREEZE is a hint about PostgreSQL's visibility maps, with no effect on the rows.
     if given.get("freeze").is_some_and(|argument| argument.boolean().is_none()) {
         return fail(SqlState::SYNTAX_ERROR, "freeze requires a Boolean value");

@@ -1,8 +1,8 @@
 //! The items of `FROM`: tables, views, `WITH` queries and subqueries, and their aliases.
 
 use compact_str::CompactString;
-use crescando_storage::{Error, Result, SqlState};
-use crescando_table::Definition;
+use crescando_storage::{Error, Expr, Result, SqlState, Type, Value};
+use crescando_table::{Column, Definition, Privileges};
 use sqlparser::ast::{
     self, ObjectName, TableAlias, TableAliasColumnDef, TableFactor, TableFunctionArgs,
     TableWithJoins,
@@ -12,9 +12,10 @@ use super::names::{parts, with_parts};
 use super::scope::{Clause, Listed, Range, RangeColumns, all_columns};
 use super::stored::Naming;
 use super::table_function::defines_columns;
+use super::target::Computed;
 use super::{Binder, at, fail, foreign_syntax, refuse, valid_name};
 use crate::namespace::no_relation;
-use crate::{JoinKind, Relation};
+use crate::{JoinKind, Relation, SystemView};
 
 /// An alias's name, and its names for the first columns.
 pub fn alias_parts(alias: &TableAlias) -> Result<(&str, Vec<&str>)> {
@@ -150,7 +151,7 @@ impl<'a> Binder<'a> {
             }
             _ => match named(factor)? {
                 (name, alias, None) => {
-                    let (relation, range) = self.table_or_cte(name)?;
+                    let (relation, range) = self.table_or_cte(name, alias.is_some())?;
                     (relation, range, alias)
                 }
                 (name, alias, Some(arguments)) => {
@@ -202,7 +203,11 @@ impl<'a> Binder<'a> {
         Ok(())
     }
 
-    fn table_or_cte(&mut self, name: &'a ObjectName) -> Result<(Relation, Range<'a>)> {
+    fn table_or_cte(
+        &mut self,
+        name: &'a ObjectName,
+        has_alias: bool,
+    ) -> Result<(Relation, Range<'a>)> {
         if let [name] = parts(name)?[..]
             && let Some((relation, listed)) =
                 self.mention(name).map_err(|error| at(error, name.span))?
@@ -211,7 +216,9 @@ impl<'a> Binder<'a> {
         }
         let object =
             with_parts(name, |parts| self.mentioned(parts)?.ok_or_else(|| no_relation(parts)))?;
-        let (relation, columns, ids) = match &object.definition {
+        self.require(object.oid, Privileges::SELECT)?;
+        self.mark_relation(&parts(name)?, object, has_alias);
+        let (mut relation, columns, ids): (_, &[Column], _) = match &object.definition {
             Definition::Table(table) => {
                 let scan = self.columns.add_table(table);
                 if matches!(self.naming, Naming::Current) {
@@ -227,8 +234,8 @@ impl<'a> Binder<'a> {
                 (query.relation, &view.columns, query.columns)
             }
             Definition::Sequence(_) => {
-                return Err(Error::unsupported("reading a sequence as a table")
-                    .with_hint("Use currval or nextval."));
+                let (relation, columns) = self.sequence_state(object.oid);
+                (relation, &super::sequence::STATE_COLUMNS[..], columns)
             }
             _ => {
                 return fail(
@@ -240,7 +247,13 @@ impl<'a> Binder<'a> {
         // In stored SQL, the name as written may no longer be the relation's.
         let written = parts(name)?.last().map_or("", |last| &last.value);
         let listed = self.visible_columns((object.oid, written), columns, &ids)?;
-        let range = Range::new(Some(written), RangeColumns::Listed(listed));
+        let mut range = Range::new(Some(written), RangeColumns::Listed(listed));
+        if SystemView::with_oid(object.oid).is_some_and(SystemView::is_table) {
+            let (mut computed, oid) =
+                (Computed::default(), Expr::Literal(Value::Oid(object.oid.0)));
+            range.table_oid = Some(computed.fresh_column(oid, Type::Oid, &mut self.columns));
+            relation = computed.over(relation);
+        }
         Ok((relation, Range { relation: Some(object.oid), ..range }))
     }
 }

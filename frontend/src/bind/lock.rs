@@ -182,6 +182,9 @@ impl Binder<'_> {
         columns.extend(tables.iter().flat_map(|(scan, _)| scan.identity()));
         columns.iter().for_each(|&column| self.columns.mark_used(column));
         let locked = tables.iter().filter_map(|(scan, lock)| Some((scan, (*lock)?.strength)));
+        locked.clone().try_for_each(|(scan, _)| {
+            self.require(scan.table.oid, crescando_table::Privileges::UPDATE)
+        })?;
         self.locks.extend(locked.map(|(scan, strength)| (scan.table.clone(), strength)));
         let locking = Locking { query: Query { relation, columns }, tables, limit, offset };
         Ok(Block { relation: Relation::Lock(Arc::new(locking)), targets })

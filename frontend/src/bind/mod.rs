@@ -35,11 +35,15 @@ mod join;
 mod lateral;
 mod lock;
 mod names;
+mod notes;
 mod object;
 mod operator;
 mod order;
+mod prepared;
 mod query;
 mod record;
+pub(crate) mod render;
+mod role;
 mod scope;
 mod select;
 mod sequence;
@@ -62,7 +66,7 @@ use std::sync::Arc;
 
 use compact_str::CompactString;
 use crescando_storage::{ColumnId, Error, Expr, LockStrength, Result, SqlState, Type, Value, Zone};
-use crescando_table::{Catalog, Oid, Table};
+use crescando_table::{Catalog, Oid, Privileges, Table};
 use sqlparser::ast;
 use sqlparser::tokenizer::Span;
 
@@ -76,7 +80,9 @@ pub(crate) use self::types::resolve as resolve_type;
 use crate::functions::Function;
 use crate::limits::{MAX_DEPTH, MAX_IMPLIED_TERMS, too_deep};
 use crate::parse::{Syntax, near};
-use crate::{Bound, Columns, Extension, Field, Namespace, Parsed, Scalar, Statement};
+use crate::{
+    Bound, Columns, Extension, Field, Namespace, Parsed, Rights, Scalar, Statement, SystemView,
+};
 
 /// Checks a statement against the catalog.
 ///
@@ -104,6 +110,8 @@ pub fn bind(
         statement,
         locks: binder.locks,
         uses_catalog: binder.uses_catalog.get(),
+        uses_sizes: binder.uses_sizes,
+        sleeps: binder.sleeps,
         columns: binder.columns,
         parameters,
         fields,
@@ -142,6 +150,16 @@ struct Binder<'a> {
     ascii_collations: collation::AsciiCollations,
     locks: Vec<(Arc<Table>, LockStrength)>,
     uses_catalog: Cell<bool>,
+    uses_sizes: bool,
+    sleeps: bool,
+    /// Whose privileges are needed: the session's role, or in a view its owner. `None` for no one's.
+    role: Option<Oid>,
+    /// For a write whose role may lack the privilege to read: whether it reads its table's columns.
+    reads_target: Option<bool>,
+    /// The names and types of the fields in those columns of subqueries that hold rows.
+    shapes: foldhash::HashMap<ColumnId, Arc<[(CompactString, Type)]>>,
+    /// Only while stored SQL is being written out.
+    marks: Option<render::Marks>,
 }
 
 /// A bound expression.
@@ -200,7 +218,27 @@ impl<'a> Binder<'a> {
             ascii_collations: collation::AsciiCollations::default(),
             locks: Vec::new(),
             uses_catalog: Cell::new(false),
+            uses_sizes: false,
+            sleeps: false,
+            role: Some(namespace.role()),
+            reads_target: None,
+            shapes: Default::default(),
+            marks: None,
         }
+    }
+
+    /// Those of the session's role.
+    fn rights(&self) -> Rights<'a> {
+        self.namespace.rights(self.catalog)
+    }
+
+    /// Fails unless the role at hand has one of these privileges on a relation.
+    #[inline]
+    fn require(&self, relation: Oid, wanted: Privileges) -> Result<()> {
+        let Some(role) = self.role.filter(|role| *role != Oid::SUPERUSER) else { return Ok(()) };
+        let built_in = || SystemView::with_oid(relation).map(SystemView::object);
+        let object = self.catalog.object(relation).or_else(built_in);
+        object.map_or(Ok(()), |object| Rights { role, ..self.rights() }.require(object, wanted))
     }
 
     fn statement(&mut self, syntax: &'a Syntax) -> Result<Described> {
@@ -219,6 +257,21 @@ impl<'a> Binder<'a> {
             Syntax::Vacuum(vacuum) => self.vacuum(vacuum)?,
             Syntax::Object(syntax) => Statement::Object(ObjectChange(syntax.clone())),
             Syntax::Session(statement) => Statement::Session(statement.clone()),
+            Syntax::Declare { query, options } => {
+                let block = self.query(query)?;
+                let (query, fields) = self.finish(block)?;
+                let source = Box::new(Statement::Query(query));
+                return Ok((Statement::Declare { source, options: options.clone() }, Some(fields)));
+            }
+            Syntax::LockTables(names) => {
+                names.iter().try_for_each(|name| {
+                    self.require(self.relation(name)?.oid, Privileges::SELECT)
+                })?;
+                Statement::LockTables
+            }
+            Syntax::Prepare(..) | Syntax::Execute(..) => {
+                return Err(Error::internal("PREPARE and EXECUTE are not bound"));
+            }
             Syntax::Refused(error) => return Err(error.clone()),
         };
         Ok((statement, None))

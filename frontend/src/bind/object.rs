@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use crescando_storage::{Error, Result, SqlState};
-use crescando_table::{Definition, Edit, Object, Oid, View};
+use crescando_table::{Definition, Edit, Notes, Object, Oid, View};
 use sqlparser::ast::ObjectName;
 
 use super::names::{parts, with_parts};
@@ -14,6 +14,7 @@ use super::{Binder, fail};
 use crate::dependency::{self, Target};
 use crate::functions::Context;
 use crate::namespace::{Missing, is_built_in_schema, no_relation};
+use crate::parse::access::{AccessSyntax, RoleChange};
 use crate::parse::{Action, Kind, ObjectSyntax};
 
 #[derive(Clone, Debug)]
@@ -22,6 +23,16 @@ pub struct ObjectChange(pub(crate) Arc<ObjectSyntax>);
 impl ObjectChange {
     pub fn tag(&self) -> &'static str {
         match *self.0 {
+            ObjectSyntax::Access(ref access) => match *access {
+                AccessSyntax::CreateRole { .. } => "CREATE ROLE",
+                AccessSyntax::AlterRole { .. } => "ALTER ROLE",
+                AccessSyntax::DropRoles { .. } => "DROP ROLE",
+                AccessSyntax::Privileges { is_grant: true, .. } => "GRANT",
+                AccessSyntax::Privileges { is_grant: false, .. } => "REVOKE",
+                AccessSyntax::Membership { is_grant: true, .. } => "GRANT ROLE",
+                AccessSyntax::Membership { is_grant: false, .. } => "REVOKE ROLE",
+                AccessSyntax::Comment { .. } => "COMMENT",
+            },
             ObjectSyntax::CreateDatabase { .. } => "CREATE DATABASE",
             ObjectSyntax::CreateSchema { .. } => "CREATE SCHEMA",
             ObjectSyntax::CreateView(_) => "CREATE VIEW",
@@ -56,6 +67,17 @@ impl ObjectChange {
         matches!(*self.0, ObjectSyntax::Drop { kind: Kind::Database, cascade: true, .. })
     }
 
+    /// The name and value of the setting in an `ALTER ROLE ... SET`, which are for the caller to check.
+    pub fn setting(&self) -> Option<(&str, &str)> {
+        match &*self.0 {
+            ObjectSyntax::Access(AccessSyntax::AlterRole {
+                change: RoleChange::Set(name, Some(value)),
+                ..
+            }) => Some((name, value)),
+            _ => None,
+        }
+    }
+
     /// Its edits of the context's catalog. New objects take their oids from `fresh`.
     pub fn plan(
         &self,
@@ -64,14 +86,20 @@ impl ObjectChange {
         notices: &mut Vec<Error>,
     ) -> Result<Vec<Edit>> {
         let binder = Binder::new(&context.catalog, &context.namespace, &context.zone);
-        match &*self.0 {
-            ObjectSyntax::CreateDatabase { name, owner, template } => {
-                binder.check_owner(owner.as_deref())?;
+        let mut owner = None;
+        let mut edits = match &*self.0 {
+            ObjectSyntax::Access(access) => {
+                let mut edits = binder.access(access, fresh[0], notices)?;
+                context.rights().follow(&mut edits);
+                return Ok(edits);
+            }
+            ObjectSyntax::CreateDatabase { name, owner: named, template } => {
+                owner = Some(binder.new_owner(named.as_deref())?);
                 binder.create_database(name, template.as_deref(), fresh)
             }
-            ObjectSyntax::CreateSchema { name, owner, if_not_exists } => {
-                binder.check_owner(owner.as_deref())?;
-                let name = name.as_deref().unwrap_or(context.namespace.user());
+            ObjectSyntax::CreateSchema { name, owner: named, if_not_exists } => {
+                owner = Some(binder.new_owner(named.as_deref())?);
+                let name = name.as_deref().or(named.as_deref()).unwrap_or(context.namespace.user());
                 match binder.check_new_name(Kind::Schema, context.namespace.database(), name) {
                     Err(error) if *if_not_exists && error.state == SqlState::DUPLICATE_SCHEMA => {
                         notices.push(Error::new(error.state, format!("{error}, skipping")));
@@ -91,12 +119,17 @@ impl ObjectChange {
                 binder.create_sequence(new, options, fresh)
             }
             ObjectSyntax::Alter { kind, name, if_exists, action } => {
-                Ok(binder.alter(*kind, name, *if_exists, action, notices)?.into_iter().collect())
+                binder.alter(*kind, name, *if_exists, action, notices)
             }
             ObjectSyntax::Drop { kind, names, if_exists, cascade } => {
                 binder.drop(*kind, names, *if_exists, *cascade, notices)
             }
-        }
+        }?;
+        context.rights().authorize(&edits)?;
+        let named = owner.filter(|owner| *owner != context.namespace.role() && !edits.is_empty());
+        edits.extend(named.map(|owner| Notes::owned_by(owner).put_on(fresh[0])));
+        context.rights().follow(&mut edits);
+        Ok(edits)
     }
 }
 
@@ -113,7 +146,7 @@ fn missing_state(kind: Kind) -> SqlState {
     }
 }
 
-fn check_kind(object: &Object, kind: Kind) -> Result<()> {
+pub fn check_kind(object: &Object, kind: Kind) -> Result<()> {
     if dependency::noun(object) == kind.noun() {
         return Ok(());
     }
@@ -121,12 +154,36 @@ fn check_kind(object: &Object, kind: Kind) -> Result<()> {
 }
 
 impl<'a> Binder<'a> {
-    pub(super) fn check_owner(&self, owner: Option<&str>) -> Result<()> {
-        match owner.filter(|owner| *owner != self.namespace.user()) {
-            Some(role) => {
-                fail(SqlState::UNDEFINED_OBJECT, format!("role \"{role}\" does not exist"))
+    /// These check the user's rights themselves.
+    fn access(
+        &self,
+        syntax: &AccessSyntax,
+        fresh: Oid,
+        notices: &mut Vec<Error>,
+    ) -> Result<Vec<Edit>> {
+        match syntax {
+            AccessSyntax::CreateRole { name, options } => self.create_role(name, options, fresh),
+            AccessSyntax::AlterRole { name, change } => self.alter_role(name, change),
+            AccessSyntax::DropRoles { names, if_exists } => {
+                self.drop_roles(names, *if_exists, notices)
             }
-            None => Ok(()),
+            AccessSyntax::Privileges { is_grant, privileges, targets, grantees } => {
+                self.change_privileges(*is_grant, privileges, targets, grantees)
+            }
+            AccessSyntax::Membership { is_grant, roles, members } => {
+                self.change_membership(*is_grant, roles, members)
+            }
+            AccessSyntax::Comment { target, text } => self.comment(target, text.as_deref()),
+        }
+    }
+
+    /// As [`Self::find_object`], for one that must be there.
+    pub(super) fn existing(&self, kind: Kind, name: &ObjectName) -> Result<&'a Arc<Object>> {
+        match kind {
+            Kind::Database | Kind::Schema => self
+                .find_object(kind, name)?
+                .map_err(|missing| missing.error(kind.noun(), missing_state(kind))),
+            _ => self.relation(name).map_err(Error::without_position),
         }
     }
 
@@ -200,13 +257,13 @@ impl<'a> Binder<'a> {
         if_exists: bool,
         action: &Action,
         notices: &mut Vec<Error>,
-    ) -> Result<Option<Edit>> {
+    ) -> Result<Vec<Edit>> {
         let object = match self.find_object(kind, name)? {
             Ok(object) => object,
             Err(_) if if_exists => {
                 let last = parts(name)?.last().map(|last| last.value.clone()).unwrap_or_default();
                 notices.push(Missing::Relation(last).notice("relation"));
-                return Ok(None);
+                return Ok(Vec::new());
             }
             Err(Missing::Relation(_)) if matches!(kind, Kind::View | Kind::Sequence) => {
                 return with_parts(name, |parts| Err(no_relation(parts)))
@@ -215,7 +272,8 @@ impl<'a> Binder<'a> {
             Err(missing) => return Err(missing.error(kind.noun(), missing_state(kind))),
         };
         check_kind(object, kind)?;
-        Ok(Some(match (action, &object.definition) {
+        Ok(vec![match (action, &object.definition) {
+            (Action::Owner(role), _) => return self.change_owner(object, role.as_deref()),
             (Action::Rename(name), _) => {
                 self.check_new_name(kind, object.parent, name)?;
                 if object.oid == self.namespace.database() {
@@ -237,7 +295,7 @@ impl<'a> Binder<'a> {
                 self.put_sequence(object, sequence, contents, options)?
             }
             _ => return Err(Error::internal("ALTER has an action for another kind of object")),
-        }))
+        }])
     }
 
     fn drop(

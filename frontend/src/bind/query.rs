@@ -271,7 +271,11 @@ impl<'a> Binder<'a> {
         let mut computed = Computed::default();
         let column = |Target { name, value }| {
             let ty = value.ty.unwrap_or(Type::Text);
-            (computed.exact_column(value.scalar, ty, &mut self.columns), Field { name, ty })
+            let shape =
+                (ty == Type::Record).then(|| super::record::shape_of(&value.scalar)).flatten();
+            let column = computed.exact_column(value.scalar, ty, &mut self.columns);
+            self.shapes.extend(shape.map(|shape| (column, shape)));
+            (column, Field { name, ty, origin: self.columns.origin(column) })
         };
         let (columns, fields) = targets.into_iter().map(column).unzip();
         Ok((Query { relation: computed.over(relation), columns }, fields))

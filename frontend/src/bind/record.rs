@@ -1,8 +1,8 @@
 //! Rows as values: `ROW(...)`, the fields of one, and its test for NULL.
 //!
 //! All records have one type, so a field can be selected only where the row is made in the same
-//! expression: from `ROW`, a table's name or a function. Left out: the fields of a record that is a
-//! column of a subquery.
+//! statement: from `ROW`, a table's name or a function, there or in a subquery in `FROM`. Left out:
+//! the fields of a record that has come through an aggregate, an array, a view or a set operation.
 
 use compact_str::{CompactString, format_compact};
 use crescando_storage::{Error, Expr, Result, SqlState, Type, UnaryOp, Value};
@@ -46,6 +46,12 @@ fn fields_of(row: Scalar) -> Option<Fields> {
     }
 }
 
+/// The names and types of the fields, if the expression makes a row.
+pub fn shape_of(row: &Scalar) -> Option<std::sync::Arc<[(CompactString, Type)]>> {
+    let named = |(name, field): (_, Typed)| Some((name, field.ty?));
+    fields_of(row.clone())?.into_iter().map(named).collect()
+}
+
 pub fn field(row: Typed, name: &Ident) -> Result<Typed> {
     let mut fields = all_fields(row, &name.value).map_err(|error| at(error, name.span))?;
     fields.retain(|(own, _)| *own == name.value);
@@ -75,6 +81,22 @@ fn all_fields(row: Typed, notation: &str) -> Result<Fields> {
 }
 
 impl<'a> Binder<'a> {
+    /// A column of a subquery whose rows have a known shape, as a row that is made of its fields.
+    pub(super) fn spelled_out(&mut self, row: Typed) -> Result<Typed> {
+        let shape = match row.scalar {
+            Expr::Column(column) | Expr::Extension(Extension::Outer { column, .. }, _) => {
+                self.shapes.get(&column).cloned()
+            }
+            _ => None,
+        };
+        let Some(shape) = shape else { return Ok(row) };
+        let field = |((name, ty), place): (&(CompactString, Type), i32)| {
+            let arguments = vec![row.scalar.clone(), Expr::Literal(Value::Int4(place))];
+            (name.clone(), Typed::call(Function::FIELD, arguments, *ty))
+        };
+        self.row_value(shape.iter().zip(0..).map(field).collect())
+    }
+
     pub(super) fn row_value(&mut self, fields: Fields) -> Result<Typed> {
         self.row_made_by(Function::ROW, fields)
     }
@@ -117,7 +139,8 @@ impl<'a> Binder<'a> {
                 if let [accesses @ .., AccessExpr::Dot(ast::Expr::Wildcard(_))] =
                     &access_chain[..] =>
             {
-                all_fields(self.accessed(root, accesses)?, "*").map(Some)
+                let row = self.accessed(root, accesses)?;
+                all_fields(self.spelled_out(row)?, "*").map(Some)
             }
             _ => Ok(None),
         }

@@ -71,6 +71,8 @@ pub struct Range<'a> {
     pub present: Option<ColumnId>,
     /// Whether it is a function of one column, whose whole row is that column's value.
     pub is_scalar: bool,
+    /// The column `tableoid` of a system catalog, which `*` does not list.
+    pub table_oid: Option<ColumnId>,
 }
 
 pub enum RangeColumns<'a> {
@@ -96,6 +98,7 @@ impl<'a> Range<'a> {
             qualified_only: false,
             present: None,
             is_scalar: false,
+            table_oid: None,
         }
     }
 
@@ -110,7 +113,7 @@ impl<'a> Range<'a> {
 
     /// All the columns that can be read through it.
     pub fn ids(&self) -> impl Iterator<Item = ColumnId> {
-        self.columns().map(|(_, id)| id).chain(self.present)
+        self.columns().map(|(_, id)| id).chain(self.present).chain(self.table_oid)
     }
 
     fn find(&self, name: &str) -> Result<Option<ColumnId>> {
@@ -124,6 +127,9 @@ impl<'a> Range<'a> {
                     .iter()
                     .position(|column| ends(&column.name) == wanted && column.name == name);
                 Ok(index.map(|index| first + index))
+            }
+            RangeColumns::Listed(_) if self.table_oid.is_some() && name == "tableoid" => {
+                Ok(self.table_oid)
             }
             RangeColumns::Listed(listed) => only(
                 name,
@@ -194,6 +200,14 @@ impl<'a> Binder<'a> {
     /// A reference, from the innermost level, to a column of the level with this index.
     pub(super) fn reference(&mut self, level: usize, column: ColumnId) -> Typed {
         self.columns.mark_used(column);
+        if level == 0
+            && let Some(reads) = &mut self.reads_target
+        {
+            *reads |= self.levels[0]
+                .ranges
+                .first()
+                .is_some_and(|range| range.ids().any(|id| id == column));
+        }
         let ty = self.columns.ty(column);
         if level + 1 == self.levels.len() {
             return Typed::new(Expr::Column(column), ty);
@@ -217,7 +231,10 @@ impl<'a> Binder<'a> {
                 .map(Some),
         };
         let value = match found.map_err(|error| at(error, span))? {
-            Some((level, column)) => self.reference(level, column),
+            Some((level, column)) => {
+                self.mark_column(parts, column);
+                self.reference(level, column)
+            }
             None => self.whole_row(parts).map_err(|error| match error.state {
                 SqlState::UNDEFINED_TABLE => {
                     at(no_column(&parts[0].value, format!("\"{}\"", parts[0].value)), span)

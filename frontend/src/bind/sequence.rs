@@ -1,18 +1,24 @@
 //! Sequences: the calls that name one, and the statements that define one.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-use crescando_storage::{Error, Expr, Result, SqlState, Type, Value};
-use crescando_table::{Contents, Definition, Edit, Object, Oid, Owner, Sequence};
+use crescando_storage::{ColumnId, Error, Expr, Result, SqlState, Type, Value};
+use crescando_table::{Column, Contents, Definition, Edit, Object, Oid, Owner, Sequence};
 use sqlparser::ast::{self, CastKind, DataType, ObjectName};
 
 use super::expression::unparenthesized;
 use super::names::{parts, with_parts};
 use super::{Binder, Typed, at, fail};
-use crate::SequenceOptions;
 use crate::dependency::identity_of;
-use crate::functions::{self, Function};
+use crate::functions::{self, Function, SetFunction};
 use crate::namespace::{dotted_name, no_relation, no_schema};
+use crate::{Relation, SequenceOptions, SetCall};
+
+pub static STATE_COLUMNS: LazyLock<[Column; 3]> = LazyLock::new(|| {
+    let columns =
+        [(1, "last_value", Type::Int8), (2, "log_cnt", Type::Int8), (3, "is_called", Type::Bool)];
+    columns.map(|(number, name, ty)| Column { number, ..Column::new(name, ty) })
+});
 
 /// `nextval` of a sequence.
 pub fn next_value(sequence: Oid) -> Typed {
@@ -66,7 +72,9 @@ impl<'a> Binder<'a> {
             return self.scalar_function(name, arguments).map(Some);
         };
         let types = functions::resolve(name, &super::call::types_of(&arguments))?.arguments;
-        let sequence = self.sequence_named(text).map_err(|error| at(error, *span))?;
+        let (sequence, span) =
+            (self.relation_named(text).map_err(|error| at(error, *span))?, *span);
+        self.mark_name(span, sequence);
         let mut rest = self.implicit_all(arguments.split_off(1), &types[1..])?;
         if rest.len() == 1 {
             rest.push(Expr::Literal(Value::Bool(true)));
@@ -74,8 +82,21 @@ impl<'a> Binder<'a> {
         Ok(Some(call_by_oid(function, sequence, rest)))
     }
 
-    /// As in PostgreSQL, that it is a sequence is checked only by the call.
-    fn sequence_named(&mut self, text: &str) -> Result<Oid> {
+    /// The one row that a sequence has as a table, and its columns.
+    pub(super) fn sequence_state(&mut self, sequence: Oid) -> (Relation, Vec<ColumnId>) {
+        let columns: Vec<_> =
+            STATE_COLUMNS.iter().map(|column| self.columns.add(column.ty)).collect();
+        let arguments = vec![Expr::Literal(Value::Int8(sequence.0.into()))];
+        let call = SetCall {
+            function: Some(SetFunction::SEQUENCE_STATE),
+            arguments,
+            columns: columns.clone(),
+        };
+        (Relation::Functions { calls: [call].into(), ordinality: None }, columns)
+    }
+
+    /// The relation that a string names. As in PostgreSQL, only a call checks that it is a sequence.
+    pub(super) fn relation_named(&mut self, text: &str) -> Result<Oid> {
         let parts = dotted_name(text)?;
         let parts: Vec<_> = parts.iter().map(String::as_str).collect();
         if let Some(Some(oid)) = self.recorded(&parts) {

@@ -93,11 +93,13 @@ impl<'a> Binder<'a> {
     ) -> Result<T> {
         self.count_implied(source.text.len() / TEXT_BYTES_PER_TERM)?;
         let (syntax, depth) = parse(&source.text).map_err(Error::without_position)?;
-        let zone = Zone::from_stored(&source.zone)?;
+        let mut zone = Zone::from_stored(&source.zone)?;
+        zone.names = self.zone.names.clone();
         let mut binder = Binder {
             naming: Naming::Recorded(source),
             columns: std::mem::take(&mut self.columns),
             views: self.views.clone(),
+            role: self.role,
             depth: self.depth,
             deepest: self.deepest,
             syntax_depth: self.syntax_depth,
@@ -106,6 +108,7 @@ impl<'a> Binder<'a> {
         };
         let bound = bind(&mut binder, &syntax, depth);
         self.locks.append(&mut binder.locks);
+        self.uses_sizes |= binder.uses_sizes;
         (self.columns, self.deepest, self.implied_terms_left) =
             (binder.columns, binder.deepest, binder.implied_terms_left);
         // A position would be one in the stored text, which the client has not sent.
@@ -195,7 +198,11 @@ impl<'a> Binder<'a> {
         }
     }
 
-    fn default_expression(&mut self, expr: &'a ast::Expr, column: &Column) -> Result<Scalar> {
+    pub(super) fn default_expression(
+        &mut self,
+        expr: &'a ast::Expr,
+        column: &Column,
+    ) -> Result<Scalar> {
         let level = Level { clause: DEFAULT_CLAUSE, ..Level::default() };
         let value = self.in_level(level, |binder| binder.expression(expr))?;
         self.assign_as("default expression", value, column)
@@ -224,10 +231,19 @@ impl<'a> Binder<'a> {
         row: &[ColumnId],
     ) -> Result<Scalar> {
         self.replay(source, parse::stored_expression, |binder, expr, _| {
-            let Naming::Recorded(source) = binder.naming else { unreachable!("this is a replay") };
-            let name = source.relation(Source::OWN_TABLE).map_or("", |own| &own.name);
-            binder.check_expression(expr, name, table, row)
+            binder.recorded_check(expr, table, row)
         })
+    }
+
+    pub(super) fn recorded_check(
+        &mut self,
+        expr: &'a ast::Expr,
+        table: &Table,
+        row: &[ColumnId],
+    ) -> Result<Scalar> {
+        let Naming::Recorded(source) = self.naming else { unreachable!("this is a replay") };
+        let name = source.relation(Source::OWN_TABLE).map_or("", |own| &own.name);
+        self.check_expression(expr, name, table, row)
     }
 
     fn check_expression(

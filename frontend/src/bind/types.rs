@@ -12,10 +12,9 @@ const MAX_NUMERIC_DIGITS: i64 = 1000;
 const MAX_SECOND_DIGITS: i64 = 6;
 
 /// PostgreSQL's other types.
-const UNBUILT: &str = "bit box char cid cidr circle daterange inet int4range int8range jsonpath \
-    line lseg macaddr macaddr8 money numrange path pg_lsn point polygon regclass regnamespace \
-    regoper regproc regprocedure regrole tid tsquery tsrange tstzrange tsvector unknown varbit \
-    void xid xid8 xml";
+const UNBUILT: &str = "bit box cid cidr circle daterange inet int4range int8range jsonpath line \
+    lseg macaddr macaddr8 money numrange path pg_lsn point polygon regconfig regoper regoperator \
+    tid tsquery tsrange tstzrange tsvector unknown varbit void xid xid8 xml";
 
 pub fn resolve(data_type: &DataType) -> Result<Type> {
     let number = |value: u64| i64::try_from(value).unwrap_or(i64::MAX);
@@ -29,6 +28,12 @@ pub fn resolve(data_type: &DataType) -> Result<Type> {
             let name = match parts(name)?[..] {
                 [name] => name,
                 [schema, name] if schema.value == "pg_catalog" => name,
+                [schema, name]
+                    if schema.value == "information_schema"
+                        && let Some(ty) = standard_domain(&name.value) =>
+                {
+                    return Ok(ty);
+                }
                 _ => {
                     return fail(
                         SqlState::UNDEFINED_OBJECT,
@@ -95,6 +100,16 @@ pub fn resolve(data_type: &DataType) -> Result<Type> {
     modified(ty, &first.into_iter().chain(second).collect::<Vec<_>>())
 }
 
+/// The type that stands for one of the domains of `information_schema`.
+fn standard_domain(name: &str) -> Option<Type> {
+    Some(match name {
+        "sql_identifier" => Type::Name,
+        "character_data" | "yes_or_no" => Type::Varchar(None),
+        "cardinal_number" => Type::Int4,
+        _ => return None,
+    })
+}
+
 /// The type that PostgreSQL's catalog knows by this name.
 pub fn by_catalog_name(name: &str) -> Option<Type> {
     match name.strip_prefix('_') {
@@ -110,6 +125,10 @@ fn named(name: &str, modifiers: &[i64]) -> Result<Type> {
         ("int" | "integer", _) => Type::Int4,
         ("bigint", _) => Type::Int8,
         ("real", _) => Type::Float4,
+        ("int2vector", _) => Type::INT2_VECTOR,
+        ("oidvector", _) => Type::OID_VECTOR,
+        // The system catalogs have text in their place.
+        ("aclitem" | "pg_node_tree", _) => Type::Text,
         ("float", [] | [25..=53]) => return Ok(Type::Float8),
         ("float", [1..=24]) => return Ok(Type::Float4),
         ("float", [0]) => return invalid("precision for type float must be at least 1 bit"),

@@ -18,6 +18,7 @@ impl Binder<'_> {
             let columns: Vec<ColumnId> =
                 view.columns.iter().map(|column| self.columns.add(column.ty)).collect();
             let relation = Relation::System { view: system, columns: columns.clone() };
+            self.columns.name_view(object.oid, &columns);
             return Ok(Query { relation, columns });
         }
         // `CREATE OR REPLACE` can close a cycle.
@@ -28,9 +29,12 @@ impl Binder<'_> {
         }
         self.replay(&view.query, parse::stored_query, |binder, query, depth| {
             binder.views.push(object.oid);
+            binder.role = binder.role.and(Some(binder.catalog.notes(object).owner));
             binder.deepen_syntax(depth)?;
             let block = binder.query(query)?;
-            Ok(binder.finish(block)?.0)
+            let (query, _) = binder.finish(block)?;
+            binder.columns.name_view(object.oid, &query.columns);
+            Ok(query)
         })
     }
 

@@ -153,7 +153,7 @@ impl<'a> Binder<'a> {
             binder.ctes[entry].meaning = Meaning::Forbidden("within its non-recursive term");
             let mut initial = binder.nested(1, |binder| binder.body(left, Tail::default()))?;
             let types = initial.targets.iter().map(|target| target.value.ty.unwrap_or(crescando_storage::Type::Text));
-            let mut fields: Vec<_> = types.zip(&initial.targets).map(|(ty, target)| Field { name: target.name.clone(), ty }).collect();
+            let mut fields: Vec<_> = types.zip(&initial.targets).map(|(ty, target)| Field::new(target.name.clone(), ty)).collect();
             rename(fields.iter_mut().map(|field| &mut field.name), columns, "WITH query", name)?;
             let id = binder.columns.count();
             binder.ctes[entry].meaning = Meaning::WorkTable { id, fields: fields.clone(), barriers: binder.barriers, mentioned: false };

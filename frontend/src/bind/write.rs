@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crescando_storage::{CastContext, ColumnId, Error, Result, SqlState};
-use crescando_table::{Column, ColumnDefault, Table};
+use crescando_table::{Column, ColumnDefault, Privileges, Table};
 use sqlparser::ast::{
     self, AssignmentTarget, FromTable, SelectItem, SetExpr, TableWithJoins, UpdateTableFromKind,
 };
@@ -35,14 +35,27 @@ impl<'a> Binder<'a> {
             let (query, fields) = self.finish(block)?;
             return Ok((Statement::Query(query), Some(fields)));
         };
-        self.with(with, |binder| {
+        self.reads_target = (!self.rights().is_superuser()).then_some(false);
+        let described = self.with(with, |binder| {
             binder.in_level(Level::default(), |binder| match write {
                 ast::Statement::Insert(insert) => binder.insert(insert),
                 ast::Statement::Update(update) => binder.update(update),
                 ast::Statement::Delete(delete) => binder.delete(delete),
                 _ => Err(foreign_syntax("a statement")),
             })
-        })
+        })?;
+        if let (Statement::Write(write), Some(reads)) = (&described.0, self.reads_target.take()) {
+            let updates = write.conflict.as_ref().is_some_and(|it| !it.assignments.is_empty());
+            let needs = [
+                (Privileges::INSERT, write.kind == WriteKind::Insert),
+                (Privileges::UPDATE, write.kind == WriteKind::Update || updates),
+                (Privileges::DELETE, write.kind == WriteKind::Delete),
+                (Privileges::SELECT, reads),
+            ];
+            let mut needed = needs.into_iter().filter(|(_, is_needed)| *is_needed);
+            needed.try_for_each(|(privilege, _)| self.require(write.table.oid, privilege))?;
+        }
+        Ok(described)
     }
 
     /// The value of each column that a `SET` names, by its index and in the table's order. The

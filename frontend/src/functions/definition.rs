@@ -33,6 +33,7 @@ pub(super) struct Overload<Output> {
     pub volatility: Volatility,
     /// Whether a change of the catalog on another node can change its result.
     pub uses_catalog: bool,
+    pub uses_sizes: bool,
     /// Whether a NULL for a parameter gives NULL, or no rows, without a call of the body.
     strict: bool,
     pub output: Output,
@@ -102,6 +103,7 @@ impl<Output> Overload<Output> {
             tail: None,
             volatility: Volatility::Immutable,
             uses_catalog: false,
+            uses_sizes: false,
             strict: true,
             output,
         }
@@ -119,6 +121,11 @@ impl<Output> Overload<Output> {
 
     pub const fn using_catalog(mut self) -> Self {
         self.uses_catalog = true;
+        self
+    }
+
+    pub const fn using_sizes(mut self) -> Self {
+        self.uses_sizes = true;
         self
     }
 
@@ -268,7 +275,7 @@ impl SetDefinition {
 /// The type whose values also serve for `ty`.
 pub(super) fn representation(ty: Type) -> Type {
     match ty {
-        Type::Varchar(_) | Type::Name => Type::Text,
+        Type::Varchar(_) | Type::Name | Type::Letter => Type::Text,
         _ => ty.element().map_or(ty, |element| representation(element).array()),
     }
 }
@@ -287,10 +294,10 @@ pub(super) fn count(n: usize) -> Result<Value> {
     Value::Int8(n as i64).cast(Type::Int4, false, &Zone::UTC)
 }
 
-/// Refuses a string of more than [`MAX_STRING_BYTES`]. Callers ask before they build it.
+/// Refuses a string of more than [`MAX_STRING_BYTES`], or than there is memory for. Callers ask before they build it.
 pub(super) fn check_length(bytes: usize) -> Result<()> {
     if bytes <= MAX_STRING_BYTES {
-        return Ok(());
+        return crescando_storage::memory::check_value(bytes);
     }
     Err(Error::new(SqlState::PROGRAM_LIMIT_EXCEEDED, "requested length too large")
         .with_detail(format!("A function builds strings of at most {MAX_STRING_BYTES} bytes.")))

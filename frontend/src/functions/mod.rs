@@ -25,6 +25,7 @@ mod absent;
 mod aggregate;
 mod array;
 mod call;
+mod catalog;
 mod cluster;
 mod conditional;
 mod definition;
@@ -47,9 +48,10 @@ use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use crescando_storage::{Error, Result, SqlState, Type, Value, Zone};
-use crescando_table::Catalog;
+use crescando_table::{Catalog, Oid};
 
 pub use aggregate::{Aggregate, AggregateState, is_aggregate, resolve_aggregate};
+pub use catalog::{Backend, PROCEDURES, Procedure};
 pub use cluster::Reconfiguration;
 use definition::{Definition, SetDefinition};
 pub use overload::{Mismatch, best_match, best_operator_match};
@@ -62,20 +64,27 @@ pub use sequence::Sequences;
 pub use session::clock;
 pub use slot::{Instance, Slot};
 
-use crate::Namespace;
+use crate::system::Directory;
+use crate::{Namespace, Rights};
 
 static TABLES: &[&[&[Definition]]] = &[
     &[cluster::FUNCTIONS, conditional::FUNCTIONS, sequence::FUNCTIONS, session::FUNCTIONS],
-    &[std::slice::from_ref(&session::SET_CONFIG)],
+    &[std::slice::from_ref(&session::SET_CONFIG), std::slice::from_ref(&session::SLEEP)],
     array::TABLES,
+    catalog::TABLES,
     json::TABLES,
     math::TABLES,
     text::TABLES,
     time::TABLES,
 ];
 
-static SET_TABLES: &[&[&[SetDefinition]]] =
-    &[&[series::SET_FUNCTIONS], array::SET_TABLES, json::SET_TABLES, text::SET_TABLES];
+static SET_TABLES: &[&[&[SetDefinition]]] = &[
+    &[series::SET_FUNCTIONS],
+    array::SET_TABLES,
+    catalog::SET_TABLES,
+    json::SET_TABLES,
+    text::SET_TABLES,
+];
 
 /// What a statement's functions may read besides their arguments.
 #[derive(Clone, Debug)]
@@ -90,7 +99,12 @@ pub struct Context {
     pub namespace: Namespace,
     /// `None` outside a session.
     pub sequences: Option<Arc<dyn Sequences>>,
+    pub backend: Option<Arc<dyn Backend>>,
     pub read_only: bool,
+    /// That of the catalog and the namespace: see [`Self::follow`].
+    pub directory: Arc<Directory>,
+    /// The bytes of each table and index, if the statement has [`crate::Bound::uses_sizes`].
+    pub sizes: Arc<foldhash::HashMap<Oid, u64>>,
 }
 
 impl Context {
@@ -105,8 +119,21 @@ impl Context {
             catalog: Arc::default(),
             namespace: Namespace::default(),
             sequences: None,
+            backend: None,
             read_only: false,
+            directory: Arc::default(),
+            sizes: Arc::default(),
         }
+    }
+
+    /// Must follow a change of the catalog, the namespace or the zone.
+    pub fn follow(&mut self) {
+        self.directory = Arc::new(Directory::new(self.catalog.clone(), self.namespace.clone()));
+        self.zone.names = Some(self.directory.clone());
+    }
+
+    pub fn rights(&self) -> Rights<'_> {
+        self.namespace.rights(&self.catalog)
     }
 }
 
@@ -158,11 +185,16 @@ impl Function {
     /// The same for a function that returns a set. It is NULL if its first field is, which is so
     /// when the set has ended while another beside it goes on.
     pub(crate) const ROW_OF_SET: Self = Self::of(&record::OF_SET);
+    /// A record's field, by its index.
+    pub(crate) const FIELD: Self = Self::of(&record::FIELD);
     pub(crate) const ROW_IS_NULL: Self = Self::of(&record::IS_NULL);
     pub(crate) const ROW_IS_NOT_NULL: Self = Self::of(&record::IS_NOT_NULL);
     /// `pg_typeof`: its result as a constant, and the argument, which is still evaluated.
     pub(crate) const TYPE_OF: Self = Self::of(&conditional::TYPE_OF);
     pub const SET_CONFIG: Self = Self::of(&session::SET_CONFIG);
+    pub const SLEEP: Self = Self::of(&session::SLEEP);
+    /// `name[i]`: a `name`, and the place of a byte, from 0.
+    pub(crate) const BYTE_OF_NAME: Self = Self::of(&array::BYTE_OF_NAME);
     /// `nextval`, `currval` and `setval` with all its arguments, of a sequence's oid as a `bigint`.
     pub(crate) const NEXT_VALUE: Self = Self::of(&sequence::NEXT_BY_OID);
     pub(crate) const CURRENT_VALUE: Self = Self::of(&sequence::CURRENT_BY_OID);
@@ -178,6 +210,10 @@ impl Function {
 
     pub fn volatility(self) -> Volatility {
         self.definition.volatility
+    }
+
+    pub(crate) fn uses_sizes(self) -> bool {
+        self.definition.uses_sizes
     }
 
     pub(crate) fn uses_catalog(self) -> bool {
@@ -228,6 +264,9 @@ pub type Rows = Box<dyn Iterator<Item = Result<Vec<Value>>> + Send>;
 pub struct SetFunction(&'static SetDefinition);
 
 impl SetFunction {
+    /// The row that a sequence has as a table, from its oid as a `bigint`.
+    pub(crate) const SEQUENCE_STATE: Self = Self(&sequence::STATE);
+
     pub fn name(self) -> &'static str {
         self.0.name
     }

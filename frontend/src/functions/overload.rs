@@ -121,8 +121,10 @@ pub(crate) fn category(ty: Type) -> Category {
         Type::Int2 | Type::Int4 | Type::Int8 | Type::Float4 | Type::Float8 | Type::Numeric(_) => {
             Category::Number
         }
-        Type::Oid | Type::RegType => Category::Number,
-        Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Name => Category::String,
+        Type::Oid | Type::RegType | Type::Reg(_) => Category::Number,
+        Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Name | Type::Letter => {
+            Category::String
+        }
         Type::Date
         | Type::Time(_)
         | Type::TimeTz(_)

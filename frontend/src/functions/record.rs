@@ -10,6 +10,10 @@ pub(super) static OF_SET: Definition = function("row", &[Type::Record], Type::Re
     if c.values[1].is_null() { Ok(Value::Null) } else { construct(c) }
 })
 .variadic(1);
+pub(super) static FIELD: Definition =
+    function("field", &[Type::Record, Type::Int4], Type::Text, |c| {
+        Ok(c.values[0].as_record().map_or(Value::Null, |row| row.values[c.int(1) as usize].clone()))
+    });
 pub(super) static IS_NULL: Definition =
     function("row_is_null", &[Type::Record], Type::Bool, |c| Ok(all_fields(c, true)))
         .called_on_null();

@@ -48,10 +48,15 @@ pub(super) static FUNCTIONS: &[Definition] = &[
 pub(super) static SET_CONFIG: Definition =
     function("set_config", &[Text, Text, Bool], Text, |_| {
         Err(Error::unsupported("set_config in this place")
-            .with_hint("Call it in a SELECT that has nothing else."))
+            .with_hint("Call it in the select list of a SELECT with no FROM."))
     })
     .volatile()
     .called_on_null();
+
+/// The general path does the waiting, in a way that a cancel ends.
+pub(super) static SLEEP: Definition =
+    function("pg_sleep", &[Float8], Text, |_| Err(Error::unsupported("pg_sleep in this place")))
+        .volatile();
 
 /// This moment, as a `timestamptz`.
 pub fn clock() -> i64 {

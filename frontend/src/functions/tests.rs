@@ -57,7 +57,8 @@ pub(super) fn samples(ty: Type) -> Vec<Value> {
         }
         Type::TimeTz(_) => &["00:00+15:59", "24:00-15:59"],
         Type::Uuid => &["a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11"],
-        Type::Oid | Type::RegType => &["0", "23", "4294967295"],
+        Type::Oid | Type::RegType | Type::Reg(_) => &["0", "23", "4294967295"],
+        Type::Letter => &["", "r"],
         Type::Json | Type::Jsonb => &[
             "null",
             "1e3",

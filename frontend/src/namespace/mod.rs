@@ -4,8 +4,8 @@
 //! it is looked for along the search path, after the session's temporary schema unless the path
 //! gives that a place. The temporary schema is an ordinary object with a name that no other session
 //! has. It is made with the first temporary relation, so a rollback may take it away again.
-//!
-//! Left out: the contents of `pg_catalog` and `information_schema`, and privileges.
+//! `pg_catalog` too comes before the path unless that names it. A schema that the session's role
+//! may not use is passed over.
 
 mod new_relation;
 mod text;
@@ -14,20 +14,21 @@ use std::sync::Arc;
 
 use compact_str::{CompactString, format_compact};
 use crescando_storage::{Error, Result, SqlState};
-use crescando_table::{Catalog, Definition, Object, Oid};
+use crescando_table::{Catalog, Definition, Object, Oid, Privileges};
 
 pub use self::new_relation::NewRelation;
 pub use self::text::quote_name;
-pub(crate) use self::text::{dotted_name, split_names};
-use crate::system::{self, SystemView};
+pub(crate) use self::text::{KEYWORDS, dotted_name, split_names};
+use crate::Rights;
+use crate::system::{self, BuiltInSchema, PG_CATALOG, SystemView};
 
 const TEMPORARY: &str = "pg_temp";
-const UNBUILT_SCHEMAS: [&str; 2] = ["pg_catalog", "information_schema"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Namespace {
     database: Oid,
     user: CompactString,
+    role: Oid,
     path: Arc<[String]>,
     /// The name of the session's temporary schema.
     temporary: CompactString,
@@ -40,8 +41,7 @@ enum Schema<'c> {
     /// The session's own, which may not exist yet.
     Temporary(Option<&'c Object>),
     OtherSessions,
-    System,
-    Unbuilt,
+    BuiltIn(Oid),
 }
 
 /// The part of a name that means nothing.
@@ -66,9 +66,23 @@ impl Namespace {
         Self {
             database,
             user: user.into(),
+            role: Oid::SUPERUSER,
             path: ["$user", "public"].map(String::from).into(),
             temporary: format_compact!("{TEMPORARY}_{session}"),
         }
+    }
+
+    /// Gives the user this role's privileges, in place of the superuser's.
+    pub fn with_role(self, role: Oid) -> Self {
+        Self { role, ..self }
+    }
+
+    pub fn role(&self) -> Oid {
+        self.role
+    }
+
+    pub fn rights<'c>(&self, catalog: &'c Catalog) -> Rights<'c> {
+        Rights { catalog, database: self.database, role: self.role }
     }
 
     pub fn database(&self) -> Oid {
@@ -136,17 +150,20 @@ impl Namespace {
                 Some(Schema::OtherSessions)
             }
             Some(schema) => Some(Schema::Stored(schema)),
-            None if name == system::SCHEMA => Some(Schema::System),
-            None => UNBUILT_SCHEMAS.contains(&name).then_some(Schema::Unbuilt),
+            None => BuiltInSchema::named(name).map(|schema| Schema::BuiltIn(schema.oid)),
         }
     }
 
     /// The entries of the path that this session can use.
     fn on_path<'c>(&self, catalog: &'c Catalog) -> impl Iterator<Item = (&str, Schema<'c>)> {
         let names = self.path.iter().map(|name| if name == "$user" { &*self.user } else { name });
-        names
-            .filter_map(|name| Some((name, self.schema(catalog, name)?)))
-            .filter(|(_, schema)| !matches!(schema, Schema::OtherSessions))
+        names.filter_map(|name| Some((name, self.schema(catalog, name)?))).filter(|(_, schema)| {
+            match schema {
+                Schema::OtherSessions => false,
+                Schema::Stored(schema) => self.rights(catalog).has_any(schema, Privileges::USAGE),
+                _ => true,
+            }
+        })
     }
 
     /// The schema, if there is one, and the last part of a dotted name.
@@ -191,7 +208,8 @@ impl Namespace {
             Schema::Stored(schema) | Schema::Temporary(Some(schema)) => {
                 catalog.child(schema.oid, name)
             }
-            Schema::System => SystemView::named(name).map(SystemView::object),
+            Schema::BuiltIn(PG_CATALOG) if !name.starts_with("pg_") => None,
+            Schema::BuiltIn(schema) => SystemView::named(schema, name).map(SystemView::object),
             _ => None,
         };
         let found = match qualifier {
@@ -203,7 +221,10 @@ impl Namespace {
                     let message = "cannot access temporary tables of other sessions";
                     return Err(Error::new(SqlState::FEATURE_NOT_SUPPORTED, message));
                 }
-                Some(Schema::Unbuilt) => return Err(unbuilt_catalog(parts)),
+                Some(schema @ Schema::Stored(object)) => {
+                    self.rights(catalog).require(object, Privileges::USAGE)?;
+                    within(schema)
+                }
                 Some(schema) => within(schema),
             },
             None => {
@@ -212,6 +233,10 @@ impl Namespace {
                     self.temporary_schema(catalog).filter(|_| !self.path.iter().any(is_placed));
                 first
                     .and_then(|schema| catalog.child(schema.oid, name))
+                    .or_else(|| {
+                        within(Schema::BuiltIn(PG_CATALOG))
+                            .filter(|_| !self.path.iter().any(|it| it == "pg_catalog"))
+                    })
                     .or_else(|| self.on_path(catalog).find_map(|(_, schema)| within(schema)))
             }
         };
@@ -234,10 +259,15 @@ impl Namespace {
 
     /// A relation's name for a message, with its schema if it would not be found without.
     pub(crate) fn display(&self, catalog: &Catalog, relation: &Object) -> String {
-        match self.find(catalog, &[&relation.name]) {
-            Ok(Ok(found)) if found.oid == relation.oid => quote_name(&relation.name).into_owned(),
-            _ => qualified_name(catalog, relation),
+        match self.is_visible(catalog, relation) {
+            true => quote_name(&relation.name).into_owned(),
+            false => qualified_name(catalog, relation),
         }
+    }
+
+    /// Whether a relation's name alone means it.
+    pub(crate) fn is_visible(&self, catalog: &Catalog, relation: &Object) -> bool {
+        matches!(self.find(catalog, &[&relation.name]), Ok(Ok(found)) if found.oid == relation.oid)
     }
 }
 
@@ -259,26 +289,29 @@ impl Missing {
 
 /// Whether a schema of this name is part of the server, and in no catalog.
 pub(crate) fn is_built_in_schema(name: &str) -> bool {
-    name == system::SCHEMA || UNBUILT_SCHEMAS.contains(&name)
+    BuiltInSchema::named(name).is_some()
 }
 
 pub(crate) fn no_schema(name: &str) -> Error {
     Error::new(SqlState::INVALID_SCHEMA_NAME, format!("schema \"{name}\" does not exist"))
 }
 
-fn unbuilt_catalog(parts: &[&str]) -> Error {
-    Error::unsupported(format_args!("system catalog \"{}\"", parts.join(".")))
-}
-
 pub(crate) fn no_relation(parts: &[&str]) -> Error {
-    if matches!(parts, [name] if name.starts_with("pg_")) {
-        return unbuilt_catalog(parts);
+    let is_absent = match *parts {
+        [name] | [.., "pg_catalog", name] => name.starts_with("pg_") && system::is_absent(name),
+        [.., "information_schema", name] => system::is_absent(name),
+        _ => false,
+    };
+    if is_absent {
+        return Error::unsupported(format_args!("system catalog \"{}\"", parts.join(".")));
     }
     let written = parts[parts.len().saturating_sub(2)..].join(".");
     Error::new(SqlState::UNDEFINED_TABLE, format!("relation \"{written}\" does not exist"))
 }
 
 pub(crate) fn qualified_name(catalog: &Catalog, relation: &Object) -> String {
-    let schema = catalog.object(relation.parent).map_or(system::SCHEMA, |schema| &schema.name);
+    let schema =
+        catalog.object(relation.parent).or_else(|| BuiltInSchema::with_oid(relation.parent));
+    let schema = schema.map_or("", |schema| &schema.name);
     format!("{}.{}", quote_name(schema), quote_name(&relation.name))
 }

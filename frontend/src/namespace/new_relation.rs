@@ -41,7 +41,7 @@ impl Namespace {
                 return invalid("cannot create temporary relation in non-temporary schema");
             }
             Schema::Stored(schema) => (Some(schema), false),
-            Schema::System | Schema::Unbuilt => {
+            Schema::BuiltIn(_) => {
                 let message = format!("permission denied to create \"{schema_name}.{name}\"");
                 return Err(Error::new(SqlState::INSUFFICIENT_PRIVILEGE, message)
                     .with_detail("System catalog modifications are currently disallowed."));

@@ -1,32 +1,31 @@
 //! Names within strings, as in `search_path`, the argument of `nextval` and messages.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
 use crescando_storage::{Error, Result, SqlState};
 
 use crate::limits::MAX_NAME_BYTES;
 
-/// The words that PostgreSQL does not take for a name in every place.
-const KEYWORDS: &str = "\
-    all analyse analyze and any array as asc asymmetric authorization between bigint binary bit \
-    boolean both case cast char character check coalesce collate collation column concurrently \
-    constraint create cross current_catalog current_date current_role current_schema current_time \
-    current_timestamp current_user dec decimal default deferrable desc distinct do else end except \
-    exists extract false fetch float for foreign freeze from full grant greatest group grouping \
-    having ilike in initially inner inout int integer intersect interval into is isnull join \
-    lateral leading least left like limit localtime localtimestamp national natural nchar none \
-    normalize not notnull null nullif numeric offset on only or order out outer overlaps overlay \
-    placing position precision primary real references returning right row select session_user \
-    setof similar smallint some substring symmetric table tablesample then time timestamp to \
-    trailing treat trim true union unique user using values varchar variadic verbose when where \
-    window with xmlattributes xmlconcat xmlelement xmlexists xmlforest xmlnamespaces xmlparse \
-    xmlpi xmlroot xmlserialize xmltable";
+/// Each with its code, and whether it can be a label without `AS`.
+pub static KEYWORDS: LazyLock<BTreeMap<&str, (&str, bool)>> = LazyLock::new(|| {
+    let mut keywords = BTreeMap::new();
+    for list in crate::system::entries(include_str!("keywords.txt")) {
+        keywords.extend(
+            list[1..]
+                .iter()
+                .map(|word| (word.trim_end_matches('!'), (list[0], !word.ends_with('!')))),
+        );
+    }
+    keywords
+});
 
 /// A name as SQL must spell it.
 pub fn quote_name(name: &str) -> Cow<'_, str> {
     let is_plain = name.starts_with(|first: char| first.is_ascii_lowercase() || first == '_')
         && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
-        && !KEYWORDS.split(' ').any(|keyword| keyword == name);
+        && KEYWORDS.get(name).is_none_or(|(code, _)| *code == "U");
     if is_plain { name.into() } else { format!("\"{}\"", name.replace('"', "\"\"")).into() }
 }
 

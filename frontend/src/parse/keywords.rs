@@ -136,9 +136,8 @@ pub fn starts_query(word: &str) -> bool {
 
 /// Whether this word starts a statement of PostgreSQL's that is not built, or not in every form.
 pub fn starts_statement(word: &str) -> bool {
-    const WORDS: &str = "alter call close cluster comment create declare do drop execute \
-        fetch grant import listen load merge move notify prepare reassign refresh reindex revoke security \
-        unlisten";
+    const WORDS: &str = "alter call cluster create do drop import listen load merge notify reassign \
+        refresh reindex security";
     WORDS.split(' ').any(|known| known == word)
 }
 

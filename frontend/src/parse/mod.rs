@@ -7,6 +7,7 @@
 //! A text with a syntax error anywhere in it gives no statement at all. A refused statement fails
 //! only when its turn comes.
 
+pub(crate) mod access;
 mod call;
 mod copy;
 mod cursor;
@@ -17,6 +18,7 @@ mod expression;
 mod grouping;
 mod keywords;
 mod lexer;
+mod named;
 mod object;
 mod reader;
 mod respell;
@@ -40,6 +42,7 @@ use sqlparser::tokenizer::Token;
 
 pub(crate) use copy::{Copy, CopyArgument, CopySource};
 pub(crate) use lexer::near;
+pub use named::{Arguments, Preparation};
 pub(crate) use object::{Action, CreateView, Kind, ObjectSyntax};
 pub(crate) use target::subscripted;
 
@@ -67,6 +70,16 @@ impl Parsed {
         if let Syntax::Session(statement) = &self.syntax { Some(statement) } else { None }
     }
 
+    /// The name and the rest of a `PREPARE`, which is for the session to carry out.
+    pub fn preparation(&self) -> Option<(&str, &Preparation)> {
+        if let Syntax::Prepare(name, rest) = &self.syntax { Some((name, rest)) } else { None }
+    }
+
+    /// The same of an `EXECUTE`.
+    pub fn execution(&self) -> Option<(&str, &Arguments)> {
+        if let Syntax::Execute(name, rest) = &self.syntax { Some((name, rest)) } else { None }
+    }
+
     /// What its text gave to remark on. [`crate::bind`] gives these too.
     pub fn notices(&self) -> &[Error] {
         &self.notices
@@ -87,6 +100,13 @@ pub(crate) enum Syntax {
     },
     Object(Arc<ObjectSyntax>),
     Session(SessionStatement),
+    Prepare(String, Preparation),
+    Execute(String, Arguments),
+    Declare {
+        query: Box<Query>,
+        options: crate::CursorOptions,
+    },
+    LockTables(Vec<sqlparser::ast::ObjectName>),
     /// Valid in PostgreSQL, and not built. Binding gives the error.
     Refused(Error),
 }
@@ -101,6 +121,7 @@ pub fn parse(sql: &str) -> Result<Vec<Parsed>> {
         let tokens = respell::respell(shorthand::expand(tokens))?;
         let grammar = dialect::Grammar::default();
         let mut reader = reader::Reader::new(sql, &grammar, tokens);
+        reader.depth = depth;
         let syntax = utility::statement(&mut reader)
             .and_then(|syntax| if reader.at_end() { Ok(syntax) } else { Err(reader.unexpected()) });
         let syntax = match syntax {

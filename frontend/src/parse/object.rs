@@ -20,6 +20,7 @@ pub enum Kind {
 
 #[derive(Debug)]
 pub enum ObjectSyntax {
+    Access(super::access::AccessSyntax),
     /// `owner` is `None` for the current user.
     CreateDatabase {
         name: String,
@@ -66,12 +67,18 @@ pub struct CreateView {
 #[derive(Debug)]
 pub enum Action {
     Rename(String),
-    RenameColumn { from: String, to: String },
+    RenameColumn {
+        from: String,
+        to: String,
+    },
     Options(SequenceOptions),
+    /// `None` for the current user.
+    Owner(Option<String>),
 }
 
 impl Kind {
-    const ALL: [Self; 5] = [Self::Database, Self::Schema, Self::Table, Self::View, Self::Sequence];
+    pub const ALL: [Self; 5] =
+        [Self::Database, Self::Schema, Self::Table, Self::View, Self::Sequence];
 
     pub fn noun(self) -> &'static str {
         match self {
@@ -84,7 +91,7 @@ impl Kind {
     }
 
     /// A relation's name may have a schema.
-    fn name(self, reader: &mut Reader) -> Result<ObjectName> {
+    pub fn name(self, reader: &mut Reader) -> Result<ObjectName> {
         match self {
             Self::Database | Self::Schema => Ok(ObjectName::from(vec![reader.name()?])),
             _ => reader.qualified_name(),
@@ -241,6 +248,8 @@ fn alter(reader: &mut Reader, kind: Kind) -> Result<ObjectSyntax> {
     let mut options = SequenceOptions::default();
     let action = if reader.take_words("rename to") {
         Action::Rename(reader.name()?.value)
+    } else if reader.take_words("owner to") {
+        Action::Owner(role(reader)?)
     } else if kind == Kind::View && reader.take_words("rename") {
         reader.take_words("column");
         let from = reader.name()?.value;
@@ -251,7 +260,7 @@ fn alter(reader: &mut Reader, kind: Kind) -> Result<ObjectSyntax> {
         Action::Options(options)
     } else {
         return Err(match reader.peek_word() {
-            word @ ("owner" | "set" | "reset" | "alter" | "with" | "refresh" | "connection"
+            word @ ("set" | "reset" | "alter" | "with" | "refresh" | "connection"
             | "allow_connections" | "is_template") => {
                 Error::unsupported(format!("alter {} ... {word}", kind.noun()).to_uppercase())
             }

@@ -18,6 +18,8 @@ pub struct Reader<'a> {
     parser: Parser<'a>,
     /// A number of characters that have been passed, and the text after them.
     passed: (u64, &'a str),
+    /// How deep the statement nests.
+    pub depth: usize,
 }
 
 impl<'a> Reader<'a> {
@@ -26,7 +28,7 @@ impl<'a> Reader<'a> {
         let parser = Parser::new(grammar)
             .with_recursion_limit(6 * MAX_DEPTH)
             .with_tokens_with_locations(tokens);
-        Self { sql, grammar, parser, passed: (0, sql) }
+        Self { sql, grammar, parser, passed: (0, sql), depth: 0 }
     }
 
     pub fn peek(&self) -> &Token {

@@ -25,7 +25,7 @@ pub fn statement(reader: &mut Reader) -> Option<Result<SessionStatement>> {
         ("abort", abort),
         ("savepoint", savepoint),
         ("release", release),
-        ("lock", no_table_locks),
+        ("unlisten", unlisten),
         ("set", set),
         ("reset", reset),
         ("show", show),
@@ -41,9 +41,11 @@ fn no_two_phases(_: &mut Reader) -> Result<SessionStatement> {
     Err(Error::unsupported("two-phase commit"))
 }
 
-fn no_table_locks(_: &mut Reader) -> Result<SessionStatement> {
-    Err(Error::unsupported("LOCK TABLE")
-        .with_hint("Lock rows with SELECT ... FOR UPDATE, or use a SERIALIZABLE transaction."))
+fn unlisten(reader: &mut Reader) -> Result<SessionStatement> {
+    if !reader.take(&Token::Mul) {
+        reader.name()?;
+    }
+    Ok(SessionStatement::Unlisten)
 }
 
 fn skip_noise_word(reader: &mut Reader) {
@@ -172,8 +174,14 @@ fn set(reader: &mut Reader) -> Result<SessionStatement> {
     {
         reader.take_words("session");
     }
-    if reader.take_words("session authorization") || reader.take_words("role") {
-        return Err(Error::unsupported("changing the role"));
+    for (words, name) in [("session authorization", "session_authorization"), ("role", "role")] {
+        if *reader.peek_ahead(1) != Token::Eq
+            && unquoted(reader.peek_ahead(1)) != "to"
+            && reader.take_words(words)
+        {
+            let value = (!reader.take_words("default")).then(|| reader.setting()).transpose()?;
+            return Ok(SessionStatement::Set { name: name.to_owned(), value, form });
+        }
     }
     if reader.take_words("transaction snapshot") {
         return Err(Error::unsupported("SET TRANSACTION SNAPSHOT"));

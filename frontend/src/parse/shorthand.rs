@@ -43,9 +43,12 @@ pub fn expand(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
 /// The index from which `TABLE` can start a query, and is not the kind of an object.
 fn query_start(tokens: &[TokenWithSpan]) -> usize {
     match tokens.first().map(|first| unquoted(&first.token)) {
-        Some("create") => {
-            let is_as = |token: &TokenWithSpan| keyword_of(&token.token) == Keyword::AS;
-            tokens.iter().position(is_as).map_or(usize::MAX, |index| index + 1)
+        Some(first @ ("create" | "prepare" | "declare")) => {
+            let last = if first == "declare" { Keyword::FOR } else { Keyword::AS };
+            tokens
+                .iter()
+                .position(|token| keyword_of(&token.token) == last)
+                .map_or(usize::MAX, |index| index + 1)
         }
         Some(first) if !starts_query(first) && !matches!(first, "" | "explain" | "copy") => {
             usize::MAX

@@ -18,16 +18,40 @@ pub fn statement(reader: &mut Reader) -> Result<Syntax> {
     if let Some(statement) = session::statement(reader) {
         return statement.map(Syntax::Session);
     }
+    if let Some(syntax) = super::named::statement(reader) {
+        return syntax;
+    }
+    if let Some(syntax) = super::access::statement(reader) {
+        return syntax.map(|syntax| Syntax::Object(super::ObjectSyntax::Access(syntax).into()));
+    }
     if let Some(syntax) = super::object::statement(reader) {
         return syntax.map(|syntax| Syntax::Object(syntax.into()));
     }
     type Rest = fn(&mut Reader) -> Result<Syntax>;
-    const STATEMENTS: &[(&str, Rest)] =
-        &[("copy", |reader| copy::copy(reader).map(Syntax::Copy)), ("explain", explain)];
+    const STATEMENTS: &[(&str, Rest)] = &[
+        ("copy", |reader| copy::copy(reader).map(Syntax::Copy)),
+        ("explain", explain),
+        ("lock", lock),
+    ];
     match STATEMENTS.iter().find(|(words, _)| reader.take_words(words)) {
         Some((_, rest)) => rest(reader),
         None => Err(refusal(reader)),
     }
+}
+
+fn lock(reader: &mut Reader) -> Result<Syntax> {
+    reader.take_words("table");
+    let names = reader.list(|reader| {
+        reader.take_words("only");
+        reader.qualified_name()
+    })?;
+    if !reader.take_words("in access share mode") {
+        return Err(Error::unsupported("LOCK TABLE in a mode other than ACCESS SHARE").with_hint(
+            "Lock rows with SELECT ... FOR UPDATE, or use a SERIALIZABLE transaction.",
+        ));
+    }
+    reader.take_words("nowait");
+    Ok(Syntax::LockTables(names))
 }
 
 fn at_query(reader: &Reader) -> bool {

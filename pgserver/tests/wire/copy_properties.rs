@@ -1,6 +1,6 @@
 //! Properties of the `COPY` reader and writer, with no server.
 
-use crescando_pgserver::{CopyReader, LineWriter};
+use crescando_pgserver::{BinaryReader, CopyReader, LineWriter};
 use crescando_planner::{CopyFormat, CopyHeader, CopyOptions, Field};
 use crescando_storage::{Error, Type, Value, Zone};
 use proptest::collection::vec;
@@ -47,7 +47,7 @@ fn options() -> impl Strategy<Value = CopyOptions> {
                 CopyOptions { header, delimiter, ..CopyOptions::new(format, force_quote.len()) };
             match format {
                 // Text has no way to tell a null string without a backslash from the same value.
-                CopyFormat::Text => defaults,
+                CopyFormat::Text | CopyFormat::Binary => defaults,
                 CopyFormat::Csv => {
                     CopyOptions { quote, escape, null: null.to_owned(), force_quote, ..defaults }
                 }
@@ -58,7 +58,7 @@ fn options() -> impl Strategy<Value = CopyOptions> {
 
 fn columns(options: &CopyOptions) -> Vec<Field> {
     let names = ["a", "b,\"c\"", "d\\\n"].into_iter().take(options.force_quote.len());
-    names.map(|name| Field { name: name.into(), ty: Type::Text }).collect()
+    names.map(|name| Field::new(name, Type::Text)).collect()
 }
 
 /// The rows of `data` up to any error, fed in pieces of the given sizes over and over.
@@ -142,4 +142,47 @@ fn a_long_line_in_tiny_pieces_is_searched_once() {
     let data = format!("\"{}\"\n", value.replace('"', "\"\""));
     let read = read(&CopyOptions::new(CopyFormat::Csv, 1), data.as_bytes(), &[2]);
     assert!(read == (vec![vec![Value::Text(value.into())]], None));
+}
+
+/// The first byte picks the format.
+#[test]
+fn fuzzed_text_and_csv() {
+    let samples = ["\0a\t\\N\n\\x41\\101\t\\\n\n\\.\n", "\x01a,\"b\"\"\r\n\"\r\n,é\r\n\\.\r\n"];
+    crescando_fuzz::fuzz(30_000, samples.map(Vec::from).into(), |input| {
+        let [format, data @ ..] = input else { return false };
+        let options =
+            CopyOptions::new([CopyFormat::Text, CopyFormat::Csv][usize::from(format % 2)], 2);
+        let whole = read(&options, data, &[usize::MAX]);
+        assert_eq!(read(&options, data, &[1, 3]), whole);
+        whole.1.is_none()
+    });
+}
+
+#[test]
+fn fuzzed_binary() {
+    let read = |data: &[u8], size: usize| {
+        let columns = [Field::new("n", Type::Int2), Field::new("s", Type::Text)];
+        let (mut reader, mut rows) = (BinaryReader::new("t", &columns), Vec::new());
+        for piece in data.chunks(size).map(Some).chain([None]) {
+            match piece {
+                Some(piece) => reader.push(piece),
+                None => reader.close(),
+            }
+            while let Some(row) = reader.next_row()? {
+                rows.push(row.to_vec());
+            }
+        }
+        Ok::<_, Error>(rows)
+    };
+    let (header, row) =
+        (b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\x01x", b"\0\x02\0\0\0\x02\0\x07\xff\xff\xff\xff");
+    let sample = [&header[..], row, b"\0\x02\xff\xff\xff\xff\0\0\0\x02ab\xff\xff"].concat();
+    let expected =
+        vec![vec![Value::Int2(7), Value::Null], vec![Value::Null, Value::Text("ab".into())]];
+    assert_eq!(read(&sample, 1), Ok(expected));
+    crescando_fuzz::fuzz(30_000, vec![sample], |data| {
+        let whole = read(data, usize::MAX);
+        assert_eq!(read(data, 3), whole);
+        whole.is_ok()
+    });
 }

@@ -76,6 +76,8 @@ pub(crate) async fn create_as(
         definition: Definition::Table(table.clone()),
     };
     edits.push(Edit::Put(Arc::new(object), Contents::Empty));
+    context.rights().authorize(&edits)?;
+    context.rights().follow(&mut edits);
     statement.define(&context.catalog, edits).await?;
     let Some(path) = path else { return Ok(None) };
     let rows = path.run(planner, invocation).await?.rows;

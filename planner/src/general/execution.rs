@@ -1,9 +1,10 @@
 //! What the operators of one running statement share.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow_array::ArrayRef;
-use crescando_frontend::functions::Context;
+use crescando_frontend::functions::{Context, Function};
 use crescando_frontend::{Bindings, Columns, Extension, Query, Scalar, fold};
 use crescando_storage::{
     ArrayBuilder, ColumnId, Environment, Error, Expr, Result, Type, Value, Zone,
@@ -106,6 +107,15 @@ impl Execution {
             .ok_or_else(error::canceled)?
     }
 
+    fn sleep(&self, seconds: Value) -> Result<Value> {
+        let Value::Float8(seconds) = seconds else { return Ok(Value::Null) };
+        let time = Duration::try_from_secs_f64(seconds.max(0.0)).unwrap_or(Duration::MAX);
+        self.wait(async {
+            tokio::time::sleep(time).await;
+            Ok(Value::Text("".into()))
+        })
+    }
+
     /// Must end every execution: its `WITH` queries and its runners point back at it.
     pub fn release(&self) {
         self.runners.clear();
@@ -183,6 +193,11 @@ impl<F: Fn(ColumnId) -> Value> Environment<Extension> for Row<'_, F> {
     }
 
     fn extension(&self, extension: &Extension, arguments: &[Scalar]) -> Result<Value> {
+        if let (Extension::Call { function, .. }, [seconds]) = (extension, arguments)
+            && *function == Function::SLEEP
+        {
+            return self.execution.sleep(seconds.evaluate(self)?);
+        }
         let Extension::Subquery(query) = extension else {
             return extension.evaluate(arguments, self, self.execution.context());
         };

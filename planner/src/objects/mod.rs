@@ -17,8 +17,8 @@ use crescando_frontend::functions::{Context, Sequences};
 use crescando_frontend::{Namespace, ObjectChange, check_within};
 use crescando_storage::{Error, Result, SqlState};
 use crescando_table::{
-    Catalog, Contents, Database, Definition, Edit, Isolation, Object, Oid, Statement,
-    StatementOptions,
+    Catalog, Contents, Database, Definition, Edit, Isolation, Object, Oid, Privileges, SUPERUSER,
+    Statement, StatementOptions,
 };
 use parking_lot::Mutex;
 
@@ -51,9 +51,28 @@ impl Attachment {
         database_name: &str,
     ) -> Result<Self> {
         let connection = connections.open(database, database_name).await?;
+        let catalog = database.catalog()?;
+        let refused = |why| {
+            Error::new(
+                SqlState::INVALID_AUTHORIZATION_SPECIFICATION,
+                format!("role \"{user}\" {why}"),
+            )
+        };
+        let role = catalog.role_named(user).ok_or_else(|| {
+            refused("does not exist").with_hint(format!("Connect as \"{SUPERUSER}\"."))
+        })?;
+        if !role.role().is_some_and(|role| role.can_login) {
+            return Err(refused("is not permitted to log in"));
+        }
+        let namespace =
+            Namespace::new(connection.database, user, connection.number).with_role(role.oid);
+        let object = catalog.object(connection.database);
+        object.map_or(Ok(()), |object| {
+            namespace.rights(&catalog).require(object, Privileges::CONNECT)
+        })?;
         Ok(Self {
             database: database.clone(),
-            namespace: Namespace::new(connection.database, user, connection.number),
+            namespace,
             connection: Arc::new(connection),
             sequences: Arc::new(SessionSequences::new(database.clone())),
             closed: Mutex::default(),
@@ -64,6 +83,11 @@ impl Attachment {
     /// With the default search path.
     pub fn namespace(&self) -> Namespace {
         self.namespace.clone()
+    }
+
+    /// No other session of the cluster has it.
+    pub fn number(&self) -> u64 {
+        self.connection.number
     }
 
     pub fn sequences(&self) -> Arc<dyn Sequences> {

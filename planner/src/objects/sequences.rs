@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::fmt;
 
 use crescando_frontend::functions::Sequences;
-use crescando_storage::Result;
+use crescando_storage::{Error, Result};
 use crescando_table::{Database, Object, Oid};
 use futures::executor::block_on;
 use parking_lot::Mutex;
@@ -54,6 +54,12 @@ impl Sequences for SessionSequences {
         block_on(self.database.set_value(sequence, value, is_called))?;
         self.history.lock().current.extend(is_called.then_some((sequence.oid, value)));
         Ok(())
+    }
+
+    fn state(&self, object: &Object) -> Result<(i64, bool)> {
+        let sequence =
+            object.sequence().ok_or_else(|| Error::internal("the state of what is no sequence"))?;
+        block_on(tokio::task::unconstrained(self.database.sequence_state(sequence)))
     }
 
     fn current(&self, sequence: Oid) -> Option<i64> {

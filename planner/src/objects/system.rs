@@ -1,4 +1,4 @@
-//! The rows of the views in the schema `crescando`.
+//! The rows of the built-in relations, and first of those in the schema `crescando`.
 
 use crescando_frontend::SystemView;
 use crescando_storage::{Result, Uniqueness, Value};
@@ -14,6 +14,7 @@ pub(crate) async fn system_rows(
     let database = invocation.statement.database();
     match view {
         SystemView::Indexes => indexes(invocation).await,
+        SystemView::Standard(_) => crate::catalog::rows(view, invocation).await,
         SystemView::Nodes => Ok(cluster::nodes(database).await),
         SystemView::Keyspace => Ok(cluster::keyspace(database).await),
     }

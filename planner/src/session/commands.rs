@@ -50,16 +50,30 @@ impl Session {
             }
             SessionStatement::Show { name } => {
                 let modes = self.open().modes;
-                return show(Some(name), &[self.settings.show(name, modes)?.into()]);
+                return show(Some(name), &[self.settings.current(modes).show(name)?.into()]);
             }
             SessionStatement::ShowAll => {
                 let modes = self.open().modes;
-                return show(None, &self.settings.show_all(modes));
+                let current = self.settings.current(modes);
+                let cells = current.entries().flat_map(|it| [it.name, it.value, it.description]);
+                return show(None, &cells.map(str::to_owned).collect::<Vec<_>>());
+            }
+            SessionStatement::Fetch { name, direction, is_move } => {
+                return self.fetch(name, *direction, *is_move).await;
+            }
+            SessionStatement::Close { name } => {
+                self.named.close(name.as_deref())?;
+                if name.is_some() { "CLOSE CURSOR" } else { "CLOSE CURSOR ALL" }
+            }
+            SessionStatement::Unlisten => "UNLISTEN",
+            SessionStatement::Deallocate { name } if self.named.deallocate(name.as_deref()) => {
+                "DEALLOCATE"
             }
             SessionStatement::Deallocate { name } => return Ok(Response::Deallocate(name.clone())),
             SessionStatement::Discard(Discard::All) => {
                 company.check_alone("DISCARD ALL")?;
                 self.reset_all();
+                self.named = Default::default();
                 self.discard_temporary().await?;
                 self.attachment.discard_sequences();
                 self.sync().await?;
@@ -76,6 +90,8 @@ impl Session {
                 "DISCARD TEMP"
             }
             SessionStatement::Checkpoint => {
+                let catalog = self.planner.database.catalog()?;
+                self.context.namespace.rights(&catalog).require_superuser("do CHECKPOINT")?;
                 self.planner.database.checkpoint().await?;
                 "CHECKPOINT"
             }
@@ -118,7 +134,7 @@ fn show(name: Option<&str>, cells: &[String]) -> Result<Response> {
 
 /// The columns of `SHOW`, for one setting or for all.
 pub(crate) fn shown_fields(name: Option<&str>) -> Result<Arc<[Field]>> {
-    let text = |name: &str| Field { name: name.into(), ty: Type::Text };
+    let text = |name: &str| Field::new(name, Type::Text);
     Ok(match name {
         Some(name) => [text(settings::proper_name(name)?)].into(),
         None => ["name", "setting", "description"].map(text).into(),

@@ -5,8 +5,8 @@ use std::time::Duration;
 use crescando_frontend::TransactionStatement;
 use crescando_storage::{Error, Result, SqlState};
 
-use super::Session;
 use super::open::{Moment, Open};
+use super::{Session, State};
 use crate::Severity;
 use crate::settings::{Modes, Saved};
 
@@ -45,6 +45,25 @@ impl Session {
     /// How long the client may now stay silent before its session is to be ended.
     pub fn idle_timeout(&self) -> Option<Duration> {
         self.open.as_ref().and(self.settings.effects().idle_timeout)
+    }
+
+    pub fn statement_timeout(&self) -> Option<Duration> {
+        self.settings.effects().statement_timeout
+    }
+
+    /// Tells `pg_stat_activity` what the session is about to run.
+    pub fn begin_query(&self, text: &str) {
+        self.backend.begin_query(text);
+    }
+
+    /// Tells it that the session waits for its client.
+    pub fn rest(&self) {
+        let state = match self.status() {
+            Status::Idle | Status::Implicit => State::Idle,
+            Status::Block => State::InBlock,
+            Status::Failed => State::InFailedBlock,
+        };
+        self.backend.rest(state, self.open.as_ref().map(|open| open.started));
     }
 
     pub fn moment(&self) -> Moment {
@@ -122,6 +141,7 @@ impl Session {
                 let mark = open.undo_innermost();
                 self.restore(mark.settings);
                 self.note_ended(mark.moment);
+                self.named.end_since(mark.moment, false);
                 Ok("ROLLBACK")
             }
         }
@@ -158,6 +178,7 @@ impl Session {
         let Some(Open { transaction, start, .. }) = self.open.take() else { return Ok(()) };
         self.note_ended(start.moment);
         let committed = transaction.commit().await;
+        self.named.end_since(start.moment, committed.is_ok());
         self.attachment.end_transaction();
         if committed.is_err() {
             self.restore(start.settings);
@@ -174,6 +195,7 @@ impl Session {
         self.attachment.end_transaction();
         self.restore(start.settings);
         self.note_ended(start.moment);
+        self.named.end_since(start.moment, false);
     }
 
     fn restore(&mut self, saved: Saved) {
@@ -196,6 +218,6 @@ fn block<'a>(open: &'a mut Option<Open>, command: &str) -> Result<&'a mut Open> 
     open.as_mut().filter(|open| open.is_block).ok_or_else(outside)
 }
 
-pub(super) fn only_in_blocks(command: &str) -> String {
+pub(crate) fn only_in_blocks(command: &str) -> String {
     format!("{command} can only be used in transaction blocks")
 }

@@ -6,11 +6,14 @@
 //! so in its [`Framing`], and a small write is then one message of the log, commit included.
 //!
 //! `control` has the statements that open and end transactions, `open` what is kept of one, and
-//! `commands` the statements that concern only the session. All others are bound at a snapshot
+//! `commands` and `named` the statements that concern only the session. All others are bound at a snapshot
 //! here, after a `refresh`, and go to `dispatch`.
 
+mod backend;
 mod commands;
 mod control;
+mod cursor;
+mod named;
 mod open;
 mod refresh;
 mod set_config;
@@ -21,19 +24,22 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use crescando_frontend::functions::{Context, clock};
-use crescando_frontend::{Parsed, SessionStatement};
+use crescando_frontend::{Parsed, SessionStatement, Statement};
 use crescando_storage::{Error, Result, SqlState, Type, Value, Zone};
 use crescando_table::{Catalog, Isolation};
 
+pub(crate) use self::backend::{Backend, Backends, State};
+pub use self::backend::{Client, MAX_SHOWN_QUERY_BYTES};
 pub(crate) use self::commands::shown_fields;
 pub use self::control::Status;
+pub(crate) use self::control::only_in_blocks;
 pub use self::open::Moment;
 use self::open::Open;
 use self::refresh::OwnWrites;
 use crate::dispatch::{Company, Dispatch};
 use crate::objects::Attachment;
-use crate::prepared::{Invocation, Plan};
-use crate::settings::{SUPERUSER, Settings};
+use crate::prepared::{Invocation, Plan, changed_result};
+use crate::settings::Settings;
 use crate::{Notice, Planner, Prepared, Response, Severity};
 
 /// Dropping it rolls its transaction back.
@@ -50,6 +56,8 @@ pub struct Session {
     /// See [`Self::set_input`].
     input: Option<u64>,
     own_writes: OwnWrites,
+    backend: Arc<Backend>,
+    named: named::Named,
 }
 
 /// Where a statement stands among those that the client sent together.
@@ -82,21 +90,32 @@ enum Text<'a> {
 impl Session {
     pub(crate) async fn new(
         planner: Planner,
+        client: Client,
         user: &str,
         database: &str,
         parameters: &[(String, String)],
     ) -> Result<Self> {
-        if user != SUPERUSER {
-            return Err(Error::new(
-                SqlState::INVALID_AUTHORIZATION_SPECIFICATION,
-                format!("role \"{user}\" does not exist"),
-            )
-            .with_hint(format!("Connect as \"{SUPERUSER}\".")));
-        }
         let attachment =
             Attachment::new(&planner.database, &planner.connections, user, database).await?;
-        let settings = Settings::new(parameters, attachment.namespace())?;
+        let (catalog, namespace) = (planner.database.catalog()?, attachment.namespace());
+        let rights = namespace.rights(&catalog);
+        let facts = [
+            ("is_superuser", if rights.is_superuser() { "on" } else { "off" }.to_owned()),
+            ("session_authorization", user.to_owned()),
+            ("max_connections", client.max_connections.to_string()),
+        ];
+        let role = catalog.object(rights.role).and_then(|object| object.role());
+        let mut startup: Vec<_> = role.into_iter().flat_map(|role| role.settings.clone()).collect();
+        // What `options` sets gives way to the other parameters.
+        let (options, others): (Vec<_>, _) =
+            parameters.iter().cloned().partition(|(name, _)| name == "options");
+        startup.extend([options, others].concat());
+        let settings = Settings::new(&facts, &startup, namespace)?;
+        let current = settings.current(settings.effects().default_modes);
+        let backend = planner.backends.add(client, attachment.number(), rights, current);
         let mut context = Context::new(Zone::UTC, user);
+        context.catalog = catalog.clone();
+        context.backend = Some(backend.clone());
         context.sequences = Some(attachment.sequences());
         let (context, notices) = (Arc::new(context), Vec::new());
         let mut session = Self {
@@ -109,6 +128,8 @@ impl Session {
             ended: None,
             input: None,
             own_writes: OwnWrites::default(),
+            backend,
+            named: Default::default(),
         };
         session.follow_settings();
         Ok(session)
@@ -150,7 +171,19 @@ impl Session {
 
     /// The types of parameters that are not `declared` are inferred.
     pub async fn prepare(&mut self, parsed: Parsed, declared: &[Option<Type>]) -> Result<Prepared> {
+        self.prepare_shared(Arc::new(parsed), declared).await
+    }
+
+    async fn prepare_shared(
+        &mut self,
+        parsed: Arc<Parsed>,
+        declared: &[Option<Type>],
+    ) -> Result<Prepared> {
         self.check_not_failed(&parsed)?;
+        let named = self.named.fields_of(&parsed)?;
+        if parsed.preparation().is_some() || parsed.execution().is_some() {
+            return Ok(Prepared::new(parsed, None, named));
+        }
         let options = self.settings.effects().options;
         let text = Text::Preparing(&parsed, declared);
         let (early, catalog) = if parsed.session_statement().is_some() {
@@ -159,8 +192,9 @@ impl Session {
             let early = self.refresh_unless_alone(text).await?;
             (early, self.open().transaction.statement(options).snapshot().await?.catalog().clone())
         };
+        self.follow_transaction(&catalog);
         let plan = text.plan_unless(early, &catalog, &self.context)?;
-        Ok(Prepared::new(parsed, plan))
+        Ok(Prepared::new(parsed, Some(plan), named))
     }
 
     /// The values must have the types of [`Prepared::parameters`]. The result is of use until the
@@ -195,7 +229,17 @@ impl Session {
         framing: Framing,
         interrupt: impl Future<Output = E>,
     ) -> Result<Response, E> {
-        self.carry_out(Text::Prepared(prepared), binding, framing, interrupt).await
+        let response =
+            self.carry_out(Text::Prepared(prepared), binding, framing, interrupt).await?;
+        match &response {
+            // The name of a cursor or of a statement may have come to mean another.
+            Response::Rows(rows)
+                if !prepared.is_query() && prepared.fields() != Some(rows.fields()) =>
+            {
+                Err(changed_result().into())
+            }
+            _ => Ok(response),
+        }
     }
 
     async fn carry_out<E: From<Error>>(
@@ -212,10 +256,28 @@ impl Session {
         self.check_not_failed(parsed)?;
         let open = self.open();
         let (company, is_last) = (open.company(framing), framing.is_last && !open.is_block);
+        // These are boxed, so that the future of a direct statement stays small.
         let (response, commits) = if let Some(statement) = parsed.session_statement() {
             self.notify(Severity::Notice, parsed.notices().iter().cloned());
-            // Boxed, so that the future of a direct statement stays small.
-            (Box::pin(self.command(statement, company)).await?, false)
+            let command = Box::pin(self.command(statement, company));
+            match statement {
+                SessionStatement::Fetch { .. } => {
+                    (unless_interrupted(command, interrupt).await?, false)
+                }
+                _ => (command.await?, false),
+            }
+        } else if let Some((name, preparation)) = parsed.preparation() {
+            (Box::pin(self.prepare_as(name, preparation)).await?, false)
+        } else if let Some((name, arguments)) = parsed.execution() {
+            let (prepared, Binding(readiness)) = self.executed(name, arguments)?;
+            Box::pin(self.until_current(
+                Text::Prepared(&prepared),
+                readiness,
+                company,
+                is_last,
+                interrupt,
+            ))
+            .await?
         } else {
             self.until_current(text, readiness, company, is_last, interrupt).await?
         };
@@ -248,8 +310,8 @@ impl Session {
                 Readiness::Unplanned(parameters) => self.invocation(text, parameters).await?,
             };
             let Invocation { plan, statement, .. } = &invocation;
-            if let Some(calls) = set_config::calls(&plan.statement) {
-                return Ok((self.set_config(&calls, &invocation)?, false));
+            if let Some(list) = set_config::select_list(&plan.statement) {
+                return Ok((self.set_config(list, &invocation)?, false));
             }
             let may_retry = statement.isolation() == Isolation::ReadCommitted;
             let commits = is_last && plan.write().is_some() && !self.attachment.has_transient();
@@ -287,7 +349,14 @@ impl Session {
                             if is_warning { Severity::Warning } else { Severity::Notice };
                         self.notify(severity, [notice]);
                     }
-                    return Ok((result?, commits));
+                    return Ok(match (result?, &invocation.plan.statement) {
+                        (Response::Rows(rows), Statement::Declare { options, .. }) => (
+                            unless_interrupted(Box::pin(self.declare(options, rows)), interrupt)
+                                .await?,
+                            false,
+                        ),
+                        (response, _) => (response, commits),
+                    });
                 }
             }
         }
@@ -297,21 +366,29 @@ impl Session {
     async fn invocation(&mut self, text: Text<'_>, parameters: Vec<Value>) -> Result<Invocation> {
         let early = self.refresh_unless_alone(text).await?;
         let options = self.settings.effects().options;
-        let open = self.open();
-        let statement = open.transaction.statement(options);
-        let (now, read_only) = (open.started, open.modes.is_read_only);
-        let statement_start = if open.has_run { clock() } else { now };
+        let statement = self.open().transaction.statement(options);
         let snapshot = statement.snapshot().await?;
-
-        let context = Arc::make_mut(&mut self.context);
-        (context.now, context.statement_start) = (now, statement_start);
-        context.read_only = read_only;
-        if !Arc::ptr_eq(&context.catalog, snapshot.catalog()) {
-            context.catalog = snapshot.catalog().clone();
+        self.follow_transaction(snapshot.catalog());
+        let plan = text.plan_unless(early, snapshot.catalog(), &self.context)?;
+        if plan.uses_sizes {
+            let sizes = Box::pin(crate::catalog::sizes(&snapshot)).await?;
+            Arc::make_mut(&mut self.context).sizes = Arc::new(sizes.into_iter().collect());
         }
-        let plan = text.plan_unless(early, snapshot.catalog(), context)?;
-        let context = self.context.clone();
-        Ok(Invocation { plan, statement, snapshot, parameters, context, is_last: false })
+        let (context, backend) = (self.context.clone(), self.backend.clone());
+        Ok(Invocation { plan, statement, snapshot, parameters, context, backend, is_last: false })
+    }
+
+    /// Makes the context that of the open transaction's next statement.
+    fn follow_transaction(&mut self, catalog: &Arc<Catalog>) {
+        let Open { started, modes, has_run, .. } = *self.open();
+        self.backend.change_settings(|current| current.modes = modes);
+        let context = Arc::make_mut(&mut self.context);
+        (context.now, context.read_only) = (started, modes.is_read_only);
+        context.statement_start = if has_run { clock() } else { started };
+        if !Arc::ptr_eq(&context.catalog, catalog) {
+            context.catalog = catalog.clone();
+            context.follow();
+        }
     }
 
     /// As [`Self::check_usable`], unless the statement is one that rolls back.
@@ -332,12 +409,25 @@ impl Session {
         let now = std::mem::replace(&mut context.zone, effects.zone.clone()).now;
         context.zone.now = now;
         context.namespace = effects.namespace.clone();
+        context.follow();
+        self.backend.change_settings(|current| *current = self.settings.current(current.modes));
     }
 
     fn notify(&mut self, severity: Severity, reports: impl IntoIterator<Item = Error>) {
         if self.settings.effects().least_severity.is_some_and(|least| severity >= least) {
             self.notices.extend(reports.into_iter().map(|report| Notice { severity, report }));
         }
+    }
+}
+
+async fn unless_interrupted<T, E: From<Error>>(
+    work: impl Future<Output = Result<T>>,
+    interrupt: impl Future<Output = E>,
+) -> Result<T, E> {
+    tokio::select! {
+        biased;
+        outcome = work => Ok(outcome?),
+        failure = interrupt => Err(failure),
     }
 }
 

@@ -48,6 +48,7 @@ impl Session {
 
     async fn refresh(&mut self, text: Text<'_>) -> Result<Option<Arc<Plan>>> {
         let catalog = self.open().transaction.catalog()?;
+        self.follow_transaction(&catalog);
         let plan = text.plan(&catalog, &self.context).ok();
         let (consistency, input) = (self.settings.effects().consistency(), self.input);
         let database = self.context.namespace.database();

@@ -4,11 +4,13 @@
 //! savepoint saves them at no cost, and restores them when it rolls back. Two sets are kept: the one
 //! in force, and the one that will be after a commit, which lacks what `SET LOCAL` did.
 //!
-//! `known` lists the settings, and `parse` reads their values.
+//! `known` lists the settings, `parse` reads their values, and `current` shows them.
 
+mod current;
 mod known;
 mod parse;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,7 +18,7 @@ use crescando_frontend::{IsolationLevel, Namespace, TransactionMode};
 use crescando_storage::{Error, Result, SqlState, Zone};
 use crescando_table::{Consistency, StatementOptions};
 
-pub(crate) use self::known::SUPERUSER;
+pub(crate) use self::current::Current;
 use self::known::{DEFAULT_MAX_STALENESS, Kind, SETTINGS, Setting};
 use self::parse::{Refusal, on_or_off};
 use crate::Severity;
@@ -50,6 +52,7 @@ pub(crate) struct Effects {
     pub default_modes: Modes,
     pub options: StatementOptions,
     pub idle_timeout: Option<Duration>,
+    pub statement_timeout: Option<Duration>,
     /// `None` if the client wants only errors.
     pub least_severity: Option<Severity>,
     /// Makes the read consistency of `max_staleness`, since either may be set first.
@@ -67,6 +70,8 @@ impl Effects {
 struct Values {
     /// In the order of [`SETTINGS`].
     shown: Vec<String>,
+    /// An application's own, whose names have a dot. They are in lower case.
+    custom: BTreeMap<String, String>,
     effects: Effects,
 }
 
@@ -85,7 +90,12 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    pub fn new(startup: &[(String, String)], namespace: Namespace) -> Result<Self> {
+    /// `facts` are values of settings that cannot be changed. Of the others, a later value wins.
+    pub fn new(
+        facts: &[(&str, String)],
+        startup: &[(String, String)],
+        namespace: Namespace,
+    ) -> Result<Self> {
         let effects = Effects {
             zone: Zone::UTC,
             namespace,
@@ -93,19 +103,23 @@ impl Settings {
             default_modes: Modes::default(),
             options: StatementOptions::default(),
             idle_timeout: None,
+            statement_timeout: None,
             least_severity: Some(Severity::Notice),
             read_consistency: |_| Consistency::Sequential,
             max_staleness: DEFAULT_MAX_STALENESS,
         };
         let shown = SETTINGS.iter().map(|setting| setting.default.to_owned()).collect();
-        let mut values = Values { shown, effects };
-        for (_, options) in startup.iter().filter(|(name, _)| name == "options") {
-            for (name, value) in parse::command_line(options)? {
-                values.set(find_changeable(&name)?, &value)?;
-            }
+        let mut values = Values { shown, custom: BTreeMap::new(), effects };
+        for (name, value) in facts {
+            values.shown[find(name)?].clone_from(value);
         }
-        for (name, value) in startup.iter().filter(|(name, _)| name != "options") {
-            values.set(find_changeable(name)?, value)?;
+        for (name, value) in startup {
+            match name.as_str() {
+                "options" => parse::command_line(value)?
+                    .iter()
+                    .try_for_each(|(name, value)| values.set(name, value))?,
+                _ => values.set(name, value)?,
+            }
         }
         let initial = Arc::new(values);
         let values = Saved { current: initial.clone(), after_commit: initial.clone() };
@@ -116,23 +130,8 @@ impl Settings {
         &self.values.current.effects
     }
 
-    pub fn show(&self, name: &str, modes: Modes) -> Result<&str> {
-        Ok(self.shown(find(name)?, modes))
-    }
-
-    /// The name, value and description of each.
-    pub fn show_all(&self, modes: Modes) -> Vec<String> {
-        let row = |(index, setting): (usize, &Setting)| {
-            [setting.name, self.shown(index, modes), setting.description].map(str::to_owned)
-        };
-        SETTINGS.iter().enumerate().flat_map(row).collect()
-    }
-
-    fn shown(&self, index: usize, modes: Modes) -> &str {
-        match SETTINGS[index].kind {
-            Kind::Mode { show, .. } => show(modes),
-            _ => &self.values.current.shown[index],
-        }
+    pub fn current(&self, modes: Modes) -> Current {
+        Current { values: self.values.current.clone(), modes }
     }
 
     pub fn take_reports(&mut self) -> Vec<(&'static str, String)> {
@@ -159,14 +158,15 @@ impl Settings {
         value: Option<&str>,
         is_local: bool,
     ) -> Result<Option<TransactionMode>> {
-        let index = find_changeable(name)?;
-        let given = value.unwrap_or(&self.initial.shown[index]);
-        if let Setting { name, kind: Kind::Mode { parse, .. }, .. } = SETTINGS[index] {
+        let given = value.or(self.initial.get(name).ok()).unwrap_or_default();
+        if let Ok(index) = find(name)
+            && let Setting { name, kind: Kind::Mode { parse, .. }, .. } = SETTINGS[index]
+        {
             return parse(given).map(Some).map_err(|refusal| refusal.error(name, given));
         }
-        Arc::make_mut(&mut self.values.current).set(index, given)?;
+        Arc::make_mut(&mut self.values.current).set(name, given)?;
         if !is_local {
-            Arc::make_mut(&mut self.values.after_commit).set(index, given)?;
+            Arc::make_mut(&mut self.values.after_commit).set(name, given)?;
         }
         Ok(None)
     }
@@ -196,7 +196,19 @@ impl Settings {
 }
 
 impl Values {
-    fn set(&mut self, index: usize, given: &str) -> Result<()> {
+    fn get(&self, name: &str) -> Result<&str> {
+        match self.custom.get(&name.to_ascii_lowercase()) {
+            Some(value) => Ok(value),
+            None => Ok(&self.shown[find(name)?]),
+        }
+    }
+
+    fn set(&mut self, name: &str, given: &str) -> Result<()> {
+        if is_custom(name) {
+            self.custom.insert(name.to_ascii_lowercase(), given.to_owned());
+            return Ok(());
+        }
+        let index = find(name)?;
         let Setting { name, kind, .. } = SETTINGS[index];
         let shown = match kind {
             Kind::ReadOnly => Err(Refusal::ReadOnly),
@@ -205,6 +217,10 @@ impl Values {
                 Ok(false) => Err(Refusal::Unsupported("on".into())),
                 parsed => parsed.map(|value| on_or_off(value).into()),
             },
+            Kind::Moot => parse::boolean(given).map(|value| on_or_off(value).into()),
+            Kind::Fixed if given == self.shown[index] => Ok(given.to_owned()),
+            Kind::Fixed => Err(Refusal::Unsupported(self.shown[index].clone())),
+            Kind::Timeout(place) => known::timeout(given, place(&mut self.effects)),
             Kind::Parsed(parse) => parse(given),
             Kind::Applied(apply) => apply(given, &mut self.effects),
             // Only at the start, where there is no transaction for it to apply to.
@@ -225,15 +241,12 @@ pub(crate) fn default_for(mode: TransactionMode) -> (&'static str, &'static str)
 }
 
 /// The name in the case in which `SHOW` heads its column.
-pub(crate) fn proper_name(name: &str) -> Result<&'static str> {
-    Ok(SETTINGS[find(name)?].name)
+pub(crate) fn proper_name(name: &str) -> Result<&str> {
+    Ok(if is_custom(name) { name } else { SETTINGS[find(name)?].name })
 }
 
-fn find_changeable(name: &str) -> Result<usize> {
-    if name.split_once('.').is_some_and(|(prefix, _)| !prefix.eq_ignore_ascii_case("crescando")) {
-        return Err(Error::unsupported(format_args!("the custom parameter \"{name}\"")));
-    }
-    find(name)
+fn is_custom(name: &str) -> bool {
+    name.split_once('.').is_some_and(|(prefix, _)| !prefix.eq_ignore_ascii_case("crescando"))
 }
 
 fn find(name: &str) -> Result<usize> {

@@ -84,7 +84,7 @@ async fn reset_returns_to_the_startup_value_and_changes_are_reported() {
 async fn values_that_would_be_ignored_are_refused() {
     let mut client = Client::new(&planner(Options::default()).await).await;
     for setting in
-        ["statement_timeout = 100", "app.user_id = 7", "standard_conforming_strings = off"]
+        ["synchronous_commit = off", "bytea_output = escape", "standard_conforming_strings = off"]
     {
         assert_eq!(client.error(&format!("SET {setting}")).await, "0A000", "{setting}");
     }

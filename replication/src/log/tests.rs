@@ -232,6 +232,16 @@ fn any_flipped_bit_up_to_the_last_seal_is_refused_and_any_other_loses_nothing() 
 }
 
 #[test]
+fn fuzzed_segments() {
+    let sample = Sample::new(1);
+    crescando_fuzz::fuzz(2000, vec![fs::read(&sample.active).unwrap()], |bytes| {
+        let found = sample.check_with(&sample.active, bytes);
+        assert!(found.is_none_or(|count| count <= sample.entries.len()));
+        found.is_some()
+    });
+}
+
+#[test]
 fn a_file_cut_anywhere_is_refused_unless_it_lost_only_zeros() {
     for seed in 0..3 {
         let sample = Sample::new(seed);

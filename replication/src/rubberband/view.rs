@@ -69,6 +69,7 @@ pub(crate) struct Fetch {
     /// The source exports its state there, and the node gets the operations from there on.
     pub position: Position,
     pub source: NodeId,
+    #[serde(deserialize_with = "crate::encoding::ranges")]
     pub ranges: Ranges,
 }
 

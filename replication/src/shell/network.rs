@@ -55,11 +55,13 @@ pub(crate) enum Request {
     /// Its bytes follow, so that they need not be copied out.
     Raft,
     Read {
+        #[serde(deserialize_with = "crate::encoding::ranges")]
         ranges: Ranges,
         at: Position,
         request: Bytes,
     },
     Sample {
+        #[serde(deserialize_with = "crate::encoding::ranges")]
         ranges: Ranges,
     },
     Piece {

@@ -121,6 +121,25 @@ mod tests {
     }
 
     #[test]
+    fn fuzzed_frames_of_packets() {
+        use crate::encoding;
+        use crate::peer::Packet;
+
+        // Each kind of packet, with all its numbers 0 or 1 and as many elements in each list.
+        let starts =
+            (0..32).flat_map(|kind| [0, 1].map(|rest| [&[kind], &[rest; 200][..]].concat()));
+        let packets = starts.filter_map(|bytes| encoding::decode::<Packet>(&bytes).ok());
+        let samples = packets.map(|packet| encode([encoding::encode(&packet)]).concat());
+        crescando_fuzz::fuzz(50_000, samples.collect(), |mut stream| {
+            let Ok(Some(frame)) = Decoder::default().decode(&mut stream) else { return false };
+            let Ok(packet) = encoding::decode::<Packet>(&frame) else { return false };
+            let written = encoding::encode(&packet);
+            assert_eq!(encoding::encode(&encoding::decode::<Packet>(&written).unwrap()), written);
+            true
+        });
+    }
+
+    #[test]
     fn small_frames_share_a_chunk_and_a_large_one_is_not_copied() {
         let large = Bytes::from(vec![7; MAX_COPIED_BYTES + 1]);
         let chunks = encode(["ab".into(), Bytes::new(), large.clone()]);

@@ -14,7 +14,7 @@ mod sieve;
 use std::ops::RangeInclusive;
 
 use rangemap::RangeInclusiveSet;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::reach::coarsened;
@@ -34,6 +34,25 @@ const EXACT_INTEGERS: i64 = 1 << 61;
 
 pub fn whole_ring() -> Ranges {
     Ranges::from_iter([0..=u64::MAX])
+}
+
+/// For `deserialize_with`: rangemap's own code panics on a range that ends before it starts.
+pub fn read_ranges<'de, D: Deserializer<'de>>(input: D) -> Result<Ranges, D::Error> {
+    from_ends(Vec::deserialize(input)?)
+}
+
+pub(crate) fn read_optional_ranges<'de, D: Deserializer<'de>, T: From<Ranges>>(
+    input: D,
+) -> Result<Option<T>, D::Error> {
+    Option::deserialize(input)?.map(|ends| from_ends(ends).map(T::from)).transpose()
+}
+
+fn from_ends<E: serde::de::Error>(ends: Vec<(u64, u64)>) -> Result<Ranges, E> {
+    let range = |(first, last)| (first <= last).then_some(first..=last);
+    ends.into_iter()
+        .map(range)
+        .collect::<Option<_>>()
+        .ok_or_else(|| E::custom("a range is reversed"))
 }
 
 /// Whether all of `range` is in the set.

@@ -31,10 +31,13 @@ impl Type {
             | Type::Timestamp(_)
             | Type::TimestampTz(_)
             | Type::Oid
-            | Type::RegType => DataType::Int64,
+            | Type::RegType
+            | Type::Reg(_) => DataType::Int64,
             Type::Float4 => DataType::Float32,
             Type::Float8 => DataType::Float64,
-            Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Name => DataType::Utf8,
+            Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Name | Type::Letter => {
+                DataType::Utf8
+            }
             Type::Numeric(_)
             | Type::Bytea
             | Type::Interval(_)

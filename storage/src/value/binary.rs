@@ -24,6 +24,9 @@ impl Value {
             Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Name | Type::Json => {
                 Value::parse(string::decode_utf8(bytes)?, ty, &Zone::UTC)?
             }
+            Type::Letter if bytes == [0] => Value::Text("".into()),
+            Type::Letter => Value::parse(string::decode_utf8(bytes)?, ty, &Zone::UTC)?,
+            Type::Reg(registry) => Value::Reg(registry, u32::from_be_bytes(exactly(bytes)?)),
             Type::Bytea => Value::Bytea(bytes.to_vec()),
             Type::Date => match i32::from_be_bytes(exactly(bytes)?) {
                 date if is_finite_date(date) => Value::Date(calendar::checked_date(date.into())?),
@@ -108,7 +111,9 @@ impl Value {
                 out.extend_from_slice(&time.micros.to_be_bytes());
                 out.extend_from_slice(&(-time.offset).to_be_bytes());
             }
-            Value::Oid(oid) | Value::RegType(oid) => out.extend_from_slice(&oid.to_be_bytes()),
+            Value::Oid(oid) | Value::RegType(oid) | Value::Reg(_, oid) => {
+                out.extend_from_slice(&oid.to_be_bytes())
+            }
         }
     }
 }

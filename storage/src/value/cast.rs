@@ -3,7 +3,7 @@
 use super::calendar::{self, MICROS_PER_DAY, is_finite_timestamp};
 use super::datetime::IntervalModifier;
 use super::{TimeTz, float, integer, oid, string};
-use crate::{Error, Interval, Numeric, Result, SqlState, Type, Value, Zone};
+use crate::{Error, Interval, Numeric, Registry, Result, SqlState, Type, Value, Zone};
 
 /// Where a cast is applied. Each context also allows the casts of those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,14 +36,23 @@ impl Type {
         }
         match (self, to) {
             (Array(from), Array(to)) => from.ty().cast_context(to.ty()),
-            (Name, Varchar(_) | Char(_)) => Some(Assignment),
+            (Name | Letter, Varchar(_) | Char(_))
+            | (Text | Varchar(_) | Char(_) | Name, Letter) => Some(Assignment),
+            (Text | Varchar(_), Reg(Registry::Class)) => Some(Implicit),
             _ if self.is_string() => Some(if to.is_string() { Implicit } else { Explicit }),
             _ if to.is_string() => Some(Assignment),
             (Time(_), Interval(_) | TimeTz(_)) => Some(Implicit),
             (Timestamp(_) | TimestampTz(_) | Interval(_) | TimeTz(_), Time(_))
             | (TimestampTz(_), TimeTz(_)) => Some(Assignment),
-            (Int2 | Int4 | Int8 | Oid | RegType, Oid | RegType) => Some(Implicit),
-            (Oid | RegType, Int4 | Int8) | (Json, Jsonb) | (Jsonb, Json) => Some(Assignment),
+            (Int2 | Int4 | Int8 | Oid, Oid | RegType | Reg(_))
+            | (RegType | Reg(_), Oid)
+            | (
+                Reg(Registry::Proc | Registry::Procedure),
+                Reg(Registry::Proc | Registry::Procedure),
+            ) => Some(Implicit),
+            (Oid | RegType | Reg(_), Int4 | Int8) | (Json, Jsonb) | (Jsonb, Json) => {
+                Some(Assignment)
+            }
             (Jsonb, Bool | Int2 | Int4 | Int8 | Numeric(_) | Float4 | Float8) => Some(Explicit),
             (Bool, Int4) | (Int4, Bool) => Some(Explicit),
             _ => None,
@@ -61,10 +70,12 @@ impl Type {
             (TimestampTz(_), TimestampTz(_)) | (TimeTz(_), TimeTz(_)) => false,
             (_, TimeTz(_)) => true,
             (TimestampTz(_), _) | (_, TimestampTz(_)) => true,
-            (Float4 | Float8 | Date | Timestamp(_) | Interval(_) | Record, _) if to.is_string() => {
+            (Float4 | Float8 | Date | Timestamp(_) | Interval(_) | Record | Reg(_), _)
+                if to.is_string() =>
+            {
                 true
             }
-            (_, Date | Time(_) | Timestamp(_) | Interval(_)) => self.is_string(),
+            (_, Date | Time(_) | Timestamp(_) | Interval(_) | Reg(_)) => self.is_string(),
             _ => false,
         }
     }
@@ -76,7 +87,7 @@ impl Value {
     pub fn cast(self, to: Type, explicit: bool, zone: &Zone) -> Result<Value> {
         match (&self, to) {
             (Value::Null, _) | (Value::Text(_), Type::Text | Type::Varchar(None)) => Ok(self),
-            (Value::Char(text), Type::Text | Type::Varchar(_) | Type::Name) => {
+            (Value::Char(text), Type::Text | Type::Varchar(_) | Type::Name | Type::Letter) => {
                 string::fit(string::unpadded(text), to, explicit)
             }
             (Value::Text(text) | Value::Char(text), _) if to.is_string() => {
@@ -124,12 +135,22 @@ impl Value {
                 _ => {}
             }
         }
-        if let (Type::Oid | Type::RegType, Some(oid)) = (to, oid::from(self)) {
-            return oid.map(if to == Type::Oid { Value::Oid } else { Value::RegType });
+        if let Some(oid) = oid::from(self).filter(|_| {
+            to.is_identifier() && self.ty().is_some_and(|from| from.cast_context(to).is_some())
+        }) {
+            return oid.map(|oid| match to {
+                Type::Reg(registry) => Value::Reg(registry, oid),
+                Type::RegType => Value::RegType(oid),
+                _ => Value::Oid(oid),
+            });
         }
         Ok(match (self, to) {
-            (&Value::Oid(oid) | &Value::RegType(oid), Type::Int4) => Value::Int4(oid.cast_signed()),
-            (&Value::Oid(oid) | &Value::RegType(oid), Type::Int8) => Value::Int8(oid.into()),
+            (&Value::Oid(oid) | &Value::RegType(oid) | &Value::Reg(_, oid), Type::Int4) => {
+                Value::Int4(oid.cast_signed())
+            }
+            (&Value::Oid(oid) | &Value::RegType(oid) | &Value::Reg(_, oid), Type::Int8) => {
+                Value::Int8(oid.into())
+            }
             (Value::Json(text), Type::Jsonb) => Value::parse(text, to, zone)?,
             (Value::Jsonb(_), Type::Json) => Value::Json(self.to_text(zone).into()),
             (Value::Jsonb(document), _) => document.to_scalar(to)?.cast(to, true, zone)?,

@@ -7,7 +7,7 @@
 //!
 //! `text` and `binary` hold the two wire forms, and `cast` the conversions. They only dispatch: the
 //! rules of each family of types are in `integer`, `float`, `numeric`, `string`, `bytes`,
-//! `datetime`, `json`, `oid` and `composite`. `stored` and `arrow` give the forms in which chunks
+//! `datetime`, `json`, `oid`, `registry` and `composite`. `stored` and `arrow` give the forms in which chunks
 //! and results hold values.
 //!
 //! Left out: collations other than "C", and encodings other than UTF-8.
@@ -23,6 +23,7 @@ pub(crate) mod integer;
 pub mod json;
 mod numeric;
 mod oid;
+mod registry;
 pub(crate) mod stored;
 pub(crate) mod string;
 mod text;
@@ -42,6 +43,7 @@ pub use datetime::{DateOrder, DateStyle, Interval, IntervalStyle, Styles, TimeTz
 pub use json::Jsonb;
 pub use numeric::{Numeric, Rounding};
 pub use oid::UNKNOWN_TYPE_OID;
+pub use registry::{Names, Registry};
 pub use string::{MAX_STRING_BYTES, decode_utf8, lower_case, upper_case};
 pub use types::{Element, Type};
 
@@ -81,6 +83,7 @@ pub enum Value {
     TimeTz(TimeTz),
     Oid(u32),
     RegType(u32),
+    Reg(Registry, u32),
 }
 
 impl Value {
@@ -116,6 +119,7 @@ impl Value {
             Value::TimeTz(_) => Type::TimeTz(None),
             Value::Oid(_) => Type::Oid,
             Value::RegType(_) => Type::RegType,
+            Value::Reg(registry, _) => Type::Reg(*registry),
         })
     }
 
@@ -126,6 +130,14 @@ impl Value {
             Value::Int2(n) => Some(n.into()),
             Value::Int4(n) => Some(n.into()),
             Value::Int8(n) => Some(n),
+            _ => None,
+        }
+    }
+
+    /// An identifier of any type.
+    pub fn as_oid(&self) -> Option<u32> {
+        match *self {
+            Value::Oid(oid) | Value::RegType(oid) | Value::Reg(_, oid) => Some(oid),
             _ => None,
         }
     }
@@ -190,7 +202,7 @@ impl Value {
             (Array(a), Array(b)) => a.compare(b),
             (Record(a), Record(b)) => a.compare(b),
             (TimeTz(a), TimeTz(b)) => a.to_stored().cmp(&b.to_stored()),
-            (Oid(a) | RegType(a), Oid(b) | RegType(b)) => a.cmp(b),
+            (Oid(_) | RegType(_) | Reg(..), _) => self.as_oid()?.cmp(&other.as_oid()?),
             _ => return None,
         })
     }
@@ -220,6 +232,7 @@ impl PartialEq for Value {
             (Record(a), Record(b)) => a == b,
             (TimeTz(a), TimeTz(b)) => a == b,
             (Oid(a), Oid(b)) | (RegType(a), RegType(b)) => a == b,
+            (Reg(kind, a), Reg(other, b)) => (kind, a) == (other, b),
             _ => false,
         }
     }
@@ -248,7 +261,7 @@ impl Hash for Value {
             Array(array) => array.hash(state),
             Record(record) => record.hash(state),
             TimeTz(time) => time.hash(state),
-            Oid(oid) | RegType(oid) => oid.hash(state),
+            Oid(oid) | RegType(oid) | Reg(_, oid) => oid.hash(state),
         }
     }
 }

@@ -23,17 +23,17 @@ const INTERVAL_FIELDS: [&str; 7] = ["year", "month", "day", "hour", "minute", "s
 /// PostgreSQL's types that no value has here, but that a client may ask about.
 #[rustfmt::skip]
 const OTHER_TYPES: &[(u32, &str)] = &[
-    (18, "\"char\""), (22, "int2vector"), (24, "regproc"), (27, "tid"), (28, "xid"), (29, "cid"),
+    (22, "int2vector"), (27, "tid"), (28, "xid"), (29, "cid"),
     (30, "oidvector"), (142, "xml"), (600, "point"), (601, "lseg"), (602, "path"), (603, "box"),
     (604, "polygon"), (628, "line"), (650, "cidr"), (UNKNOWN_TYPE_OID, "unknown"), (718, "circle"),
     (774, "macaddr8"), (790, "money"), (829, "macaddr"), (869, "inet"), (1033, "aclitem"),
     (1560, "bit"), (1562, "bit varying"), (1562, "varbit"), (1790, "refcursor"),
-    (2202, "regprocedure"), (2203, "regoper"), (2204, "regoperator"), (2205, "regclass"),
+    (2203, "regoper"), (2204, "regoperator"),
     (2275, "cstring"), (2277, "anyarray"), (2278, "void"), (2279, "trigger"), (2283, "anyelement"),
     (3220, "pg_lsn"), (3614, "tsvector"), (3615, "tsquery"), (3734, "regconfig"),
     (3904, "int4range"), (3906, "numrange"), (3908, "tsrange"), (3910, "tstzrange"),
-    (3912, "daterange"), (3926, "int8range"), (4072, "jsonpath"), (4089, "regnamespace"),
-    (4096, "regrole"), (5069, "xid8"),
+    (3912, "daterange"), (3926, "int8range"), (4072, "jsonpath"),
+    (5069, "xid8"),
 ];
 
 /// A negative `integer` stands for the OID with the same bits.
@@ -49,12 +49,15 @@ pub(super) fn parse(text: &str) -> Result<u32> {
     })
 }
 
+/// The identifier that stands where a name may, if the text is one.
+pub(super) fn spelled_out(text: &str) -> Option<Result<u32>> {
+    let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+    if text == "-" { Some(Ok(0)) } else { is_number.then(|| parse(text)) }
+}
+
 pub(super) fn parse_type(text: &str) -> Result<u32> {
-    if text == "-" {
-        return Ok(0);
-    }
-    if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()) {
-        return parse(text);
+    if let Some(oid) = spelled_out(text) {
+        return oid;
     }
     let lower = text.to_ascii_lowercase();
     let (name, brackets) = lower.split_at(lower.find('[').unwrap_or(lower.len()));
@@ -107,7 +110,7 @@ pub(super) fn type_name(oid: u32) -> String {
 /// Casts an integer or another identifier.
 pub(super) fn from(value: &Value) -> Option<Result<u32>> {
     Some(Ok(match *value {
-        Value::Oid(oid) | Value::RegType(oid) => oid,
+        Value::Oid(oid) | Value::RegType(oid) | Value::Reg(_, oid) => oid,
         Value::Int2(number) => i32::from(number).cast_unsigned(),
         Value::Int4(number) => number.cast_unsigned(),
         Value::Int8(number) => {

@@ -110,8 +110,8 @@ impl Type {
         let widest = |ty: Type| match ty {
             Type::Int2 | Type::Int4 => Type::Int8,
             Type::Float4 => Type::Float8,
-            Type::Varchar(_) | Type::Name => Type::Text,
-            Type::RegType => Type::Oid,
+            Type::Varchar(_) | Type::Name | Type::Letter => Type::Text,
+            Type::RegType | Type::Reg(_) => Type::Oid,
             _ => ty.unmodified(),
         };
         widest(self) == widest(other)
@@ -179,7 +179,9 @@ impl Value {
             | Value::TimestampTz(value) => Datum::Int(*value),
             Value::Float4(value) => Datum::Int(float_to_stored(f64::from(*value))),
             Value::Float8(value) => Datum::Int(float_to_stored(*value)),
-            Value::Oid(oid) | Value::RegType(oid) => Datum::Int(i64::from(*oid)),
+            Value::Oid(oid) | Value::RegType(oid) | Value::Reg(_, oid) => {
+                Datum::Int(i64::from(*oid))
+            }
             Value::Text(text) | Value::Json(text) => Datum::Bytes(text.as_bytes()),
             Value::Char(text) => Datum::Bytes(text.trim_end_matches(' ').as_bytes()),
             Value::Bytea(bytes) => Datum::Bytes(bytes),
@@ -226,10 +228,13 @@ impl Value {
                 Type::TimestampTz(_) => Value::TimestampTz(int),
                 Type::Oid => Value::Oid(int as u32),
                 Type::RegType => Value::RegType(int as u32),
+                Type::Reg(registry) => Value::Reg(registry, int as u32),
                 _ => panic!("{ty:?} is not stored as an integer"),
             },
             Datum::Bytes(bytes) => match ty {
-                Type::Text | Type::Varchar(_) | Type::Name => Value::Text(text(bytes)),
+                Type::Text | Type::Varchar(_) | Type::Name | Type::Letter => {
+                    Value::Text(text(bytes))
+                }
                 Type::Char(length) => {
                     let mut text = text(bytes);
                     text.extend(std::iter::repeat_n(' ', padding(bytes, length.unwrap_or(0))));

@@ -88,6 +88,7 @@ pub(super) fn fit(text: &str, ty: Type, explicit: bool) -> Result<Value> {
             Value::Char(padded)
         }
         Type::Char(None) => Value::Char(text.into()),
+        Type::Letter => Value::Text(text.chars().take(1).collect()),
         Type::Name => Value::Text(text[..text.floor_char_boundary(MAX_NAME_BYTES)].into()),
         _ => Value::Text(text.into()),
     })

@@ -17,7 +17,7 @@ impl Value {
             Type::Float4 => float::parse(text, ty).map(Value::Float4),
             Type::Float8 => float::parse(text, ty).map(Value::Float8),
             Type::Numeric(_) => Value::Numeric(text.parse()?).fit(ty),
-            Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Name => {
+            Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Name | Type::Letter => {
                 string::fit(text, ty, false)
             }
             Type::Bytea => bytes::parse_bytea(text).map(Value::Bytea),
@@ -32,11 +32,18 @@ impl Value {
             Type::Uuid => bytes::parse_uuid(text).map(Value::Uuid),
             Type::Json => json::validate(text).map(|()| Value::Json(text.into())),
             Type::Jsonb => Jsonb::parse(text).map(Value::Jsonb),
+            Type::Array(element) if ty.is_vector() => {
+                let values = text
+                    .split_ascii_whitespace()
+                    .map(|part| Value::parse(part, element.ty(), zone));
+                Value::array_from(element.ty(), 0, values.collect::<Result<_>>()?)
+            }
             Type::Array(element) => composite::text::parse_array(text, element.ty(), zone),
             Type::Record => Err(Error::unsupported("input of anonymous composite types")),
             Type::TimeTz(_) => Value::TimeTz(parse::timetz(text, zone)?).fit(ty),
             Type::Oid => oid::parse(text).map(Value::Oid),
             Type::RegType => oid::parse_type(text).map(Value::RegType),
+            Type::Reg(registry) => registry.parse(text, zone).map(|oid| Value::Reg(registry, oid)),
         }
     }
 
@@ -79,6 +86,9 @@ impl Value {
             Value::TimeTz(time) => time.write_text(out),
             Value::Oid(oid) => integer::write_text(*oid, out),
             Value::RegType(oid) => out.extend_from_slice(oid::type_name(*oid).as_bytes()),
+            Value::Reg(registry, oid) => {
+                out.extend_from_slice(registry.name(*oid, zone).as_bytes())
+            }
         }
     }
 

@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::Registry;
 use super::datetime::IntervalModifier;
 
 /// A column's or an expression's type. Its serialized form is a file format: only append variants.
@@ -44,6 +45,9 @@ pub enum Type {
     Oid,
     /// The OID of a type, which is written as its name.
     RegType,
+    /// `"char"`, in which the system catalogs keep one letter or none.
+    Letter,
+    Reg(Registry),
 }
 
 /// The type of an array's elements, in a form that lets a [`Type`] be copied.
@@ -63,6 +67,7 @@ struct Entry {
 }
 
 const NO_MODIFIER: i32 = -1;
+const VECTOR: i32 = -2;
 
 /// More digits of a second than a type can declare.
 const COMPARED: u8 = 7;
@@ -72,7 +77,7 @@ const HEADER_BYTES: i32 = 4;
 
 impl Type {
     /// Every type but the arrays, without a modifier.
-    pub const ALL: [Type; 24] = [
+    pub const ALL: [Type; 30] = [
         Type::Bool,
         Type::Int2,
         Type::Int4,
@@ -97,7 +102,17 @@ impl Type {
         Type::Name,
         Type::Oid,
         Type::RegType,
+        Type::Letter,
+        Type::Reg(Registry::Class),
+        Type::Reg(Registry::Namespace),
+        Type::Reg(Registry::Role),
+        Type::Reg(Registry::Proc),
+        Type::Reg(Registry::Procedure),
     ];
+
+    /// `int2vector` and `oidvector`, which are arrays that count from 0 and are written without braces.
+    pub const INT2_VECTOR: Type = Type::Array(Element { oid: 21, modifier: VECTOR });
+    pub const OID_VECTOR: Type = Type::Array(Element { oid: 26, modifier: VECTOR });
 
     /// What a date becomes to be compared with a `timestamp`. Unlike the cast to that type, it keeps
     /// a date past the last timestamp, as a value between that and infinity.
@@ -117,7 +132,16 @@ impl Type {
     }
 
     pub const fn oid(self) -> u32 {
-        if let Type::Array(_) = self { self.entry().array_oid } else { self.entry().oid }
+        match self {
+            Type::INT2_VECTOR => 22,
+            Type::OID_VECTOR => 30,
+            Type::Array(_) => self.entry().array_oid,
+            _ => self.entry().oid,
+        }
+    }
+
+    pub const fn is_vector(self) -> bool {
+        matches!(self, Type::Array(Element { modifier: VECTOR, .. }))
     }
 
     pub fn from_oid(oid: u32) -> Option<Type> {
@@ -130,7 +154,12 @@ impl Type {
     /// `pg_type.typname`, such as `int4` or `_int4`.
     pub fn catalog_name(self) -> &'static str {
         let name = self.entry().array_name;
-        if let Type::Array(_) = self { name } else { &name[1..] }
+        match self {
+            Type::INT2_VECTOR => "int2vector",
+            Type::OID_VECTOR => "oidvector",
+            Type::Array(_) => name,
+            _ => &name[1..],
+        }
     }
 
     /// `pg_type.typlen`: the size in bytes, or -1 if it varies.
@@ -165,6 +194,12 @@ impl Type {
             Type::Name => (19, 64, 1003, "_name"),
             Type::Oid => (26, 4, 1028, "_oid"),
             Type::RegType => (2206, 4, 2211, "_regtype"),
+            Type::Letter => (18, 1, 1002, "_char"),
+            Type::Reg(Registry::Class) => (2205, 4, 2210, "_regclass"),
+            Type::Reg(Registry::Namespace) => (4089, 4, 4090, "_regnamespace"),
+            Type::Reg(Registry::Role) => (4096, 4, 4097, "_regrole"),
+            Type::Reg(Registry::Proc) => (24, 4, 1008, "_regproc"),
+            Type::Reg(Registry::Procedure) => (2202, 4, 2207, "_regprocedure"),
             Type::Array(element) => return element.ty().entry(),
         };
         Entry { oid, length, array_oid, array_name }
@@ -182,13 +217,13 @@ impl Type {
             | Type::Timestamp(Some(digits))
             | Type::TimestampTz(Some(digits)) => digits as i32,
             Type::Interval(packed @ Some(_)) => IntervalModifier::new(packed).number(),
-            Type::Array(element) => element.modifier,
+            Type::Array(element) if element.modifier != VECTOR => element.modifier,
             _ => NO_MODIFIER,
         }
     }
 
     /// The inverse of [`Type::modifier`], for a type that has none yet.
-    const fn with_modifier(self, modifier: i32) -> Type {
+    pub const fn with_modifier(self, modifier: i32) -> Type {
         let (size, digits) = (modifier - HEADER_BYTES, Some(modifier as u8));
         match self {
             _ if modifier == NO_MODIFIER => self,
@@ -225,7 +260,12 @@ impl Type {
     }
 
     pub fn is_string(self) -> bool {
-        matches!(self, Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Name)
+        matches!(self, Type::Text | Type::Varchar(_) | Type::Char(_) | Type::Name | Type::Letter)
+    }
+
+    /// Whether it is `oid`, or one of the types that write an `oid` as a name.
+    pub fn is_identifier(self) -> bool {
+        matches!(self, Type::Oid | Type::RegType | Type::Reg(_))
     }
 
     /// Whether its values have an equality and an order, as those of `json` have not.
@@ -269,7 +309,8 @@ impl fmt::Display for Type {
                 return write!(f, "interval{}", IntervalModifier::new(packed));
             }
             Type::TimeTz(digits) => ("time", digits.map(u32::from), " with time zone"),
-            Type::Array(element) => return write!(f, "{}[]", element.ty()),
+            Type::Letter => ("\"char\"", None, ""),
+            Type::Array(element) if !self.is_vector() => return write!(f, "{}[]", element.ty()),
             _ => (self.catalog_name(), None, ""),
         };
         match modifier {

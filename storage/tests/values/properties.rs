@@ -48,9 +48,12 @@ fn nullable(rng: &mut StdRng, ty: Type) -> Value {
     if rng.random_bool(0.2) { Value::Null } else { value(rng, ty) }
 }
 
-/// A record is left out, because no input says what its fields are.
+/// A record is left out, because no input says what its fields are, and so are names in a catalog.
 fn readable_types() -> impl Iterator<Item = Type> {
-    Type::ALL.into_iter().filter(|&ty| ty != Type::Record).flat_map(|ty| [ty, ty.array()])
+    Type::ALL
+        .into_iter()
+        .filter(|&ty| !matches!(ty, Type::Record | Type::Reg(_)))
+        .flat_map(|ty| [ty, ty.array()])
 }
 
 fn value(rng: &mut StdRng, ty: Type) -> Value {
@@ -80,6 +83,8 @@ fn value(rng: &mut StdRng, ty: Type) -> Value {
         Type::TimestampTz(_) => Value::TimestampTz(days * MICROS_PER_DAY + time),
         Type::Uuid => Value::Uuid(rng.random()),
         Type::Name => Value::Text(string(rng, "a é", 30).into()),
+        Type::Letter => Value::Text(string(rng, "a ", 1).into()),
+        Type::Reg(registry) => Value::Reg(registry, rng.random()),
         Type::Oid => Value::Oid(rng.random()),
         Type::RegType => Value::RegType(Type::ALL.choose(rng).unwrap().oid()),
         Type::TimeTz(_) => {
@@ -134,6 +139,37 @@ fn damaged_input_is_read_alike_with_and_without_the_fast_path() {
             assert_eq!(read(&text), read(&format!(" {text}")), "{text:?} as {ty}");
         }
     }
+}
+
+/// The first byte picks the type and the form. Whatever is accepted can be written and read back.
+#[test]
+fn fuzzed_values() {
+    let (mut rng, zone, types) =
+        (StdRng::seed_from_u64(3), new_york(), Vec::from_iter(readable_types()));
+    let mut samples = Vec::new();
+    for (index, &ty) in (0..).zip(&types) {
+        for value in [sample(ty), value(&mut rng, ty), value(&mut rng, ty)] {
+            let mut binary = vec![2 * index + 1];
+            value.write_binary(&mut binary);
+            samples.extend([binary, [&[2 * index], value.to_text(&zone).as_bytes()].concat()]);
+        }
+    }
+    crescando_fuzz::fuzz(100_000, samples, |input| {
+        let [first, bytes @ ..] = input else { return false };
+        let ty = types[usize::from(first / 2) % types.len()];
+        let read = match first % 2 {
+            0 => {
+                crescando_storage::decode_utf8(bytes).and_then(|text| Value::parse(text, ty, &zone))
+            }
+            _ => Value::parse_binary(bytes, ty),
+        };
+        let Ok(value) = read else { return false };
+        let mut binary = Vec::new();
+        value.write_binary(&mut binary);
+        let again = Value::parse_binary(&binary, ty).map(|it| it.to_text(&zone));
+        assert_eq!(again, Ok(value.to_text(&zone)), "{ty}");
+        true
+    });
 }
 
 #[test]

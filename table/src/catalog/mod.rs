@@ -4,6 +4,7 @@
 //! What a statement should drop or refuse is for the SQL layer to say. A transaction sees the
 //! committed catalog with its own [`Edit`]s on top.
 
+mod access;
 mod object;
 mod source;
 
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use crescando_storage::{Derivation, Error, Result, TableId};
 use serde::{Deserialize, Serialize};
 
+pub use self::access::{Notes, Privileges, Role, SUPERUSER, Subject};
 pub use self::object::*;
 pub use self::source::{SeenColumn, SeenRelation, Source};
 

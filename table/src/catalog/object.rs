@@ -8,7 +8,7 @@ use crescando_storage::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::Source;
+use super::{Notes, Role, Source};
 
 /// Names an object for as long as it exists, whatever it is called. None is used twice.
 #[derive(
@@ -24,9 +24,12 @@ impl Oid {
     pub const FIRST_SCHEMA: Oid = Oid(2200);
     /// The least that [`crate::Database::new_oid`] gives.
     pub const FIRST_NEW: Oid = Oid(16_384);
+    /// It gives less than this. The oids from here on are derived from others.
+    pub const END_NEW: Oid = Oid(1 << 30);
 }
 
-/// A database, a schema, or a relation in a schema. No two children of a parent share a name.
+/// A database, a schema, a relation in a schema, a role, or the notes on one of those. No two
+/// children of a parent share a name.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Object {
     pub oid: Oid,
@@ -52,6 +55,8 @@ pub enum Definition {
     },
     Sequence(Arc<Sequence>),
     View(Arc<View>),
+    Role(Arc<Role>),
+    Notes(Arc<Notes>),
 }
 
 impl Object {
@@ -63,16 +68,25 @@ impl Object {
         if let Definition::Sequence(sequence) = &self.definition { Some(sequence) } else { None }
     }
 
+    /// Those of a table or a view.
+    pub fn columns(&self) -> &[Column] {
+        match &self.definition {
+            Definition::Table(table) => &table.columns,
+            Definition::View(view) => &view.columns,
+            _ => &[],
+        }
+    }
+
     pub fn view(&self) -> Option<&Arc<View>> {
         if let Definition::View(view) = &self.definition { Some(view) } else { None }
     }
 
     /// Its parent and what it depends on.
     pub fn needs(&self) -> impl Iterator<Item = Oid> {
-        self.depends_on
-            .iter()
-            .copied()
-            .chain(Some(self.parent).filter(|parent| *parent != Oid::ROOT))
+        self.depends_on.iter().copied().chain(
+            Some(self.parent)
+                .filter(|parent| ![Oid::ROOT, Oid::ROLES, Oid::NOTES].contains(parent)),
+        )
     }
 }
 

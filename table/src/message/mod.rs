@@ -92,7 +92,7 @@ impl Header {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Touches {
     Everything,
-    Ranges(Ranges),
+    Ranges(#[serde(deserialize_with = "crescando_storage::read_ranges")] Ranges),
     /// Wherever this many new rows are placed at random, which follows from the write's position.
     NewRows(usize),
 }

@@ -224,6 +224,16 @@ fn a_router_reads_a_write_up_to_its_body() {
 }
 
 #[test]
+fn fuzzed_messages() {
+    crescando_fuzz::fuzz(30_000, samples().iter().map(encode).collect(), |bytes| {
+        let Ok((message, _)) = decode::<Message>(bytes) else { return false };
+        let written = encode(&message);
+        assert_eq!(encode(&decode::<Message>(&written).unwrap().0), written);
+        true
+    });
+}
+
+#[test]
 fn another_format_is_refused() {
     for version in [FORMAT_VERSION - 1, FORMAT_VERSION + 1] {
         let error = decode::<Message>(&[version, 0]).unwrap_err();

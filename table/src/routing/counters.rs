@@ -28,11 +28,8 @@ pub(crate) struct Block {
 
 impl Counter {
     /// Takes up to `wanted` values, and none if the sequence has run out. A block never wraps.
-    /// If none is wanted, the empty block starts at the counter's value.
+
     pub fn advance(&mut self, steps: Steps, wanted: u32) -> Block {
-        if wanted == 0 {
-            return Block { first: self.value, count: 0 };
-        }
         let increment = i128::from(steps.increment);
         let (start, end) =
             if increment > 0 { (steps.min, steps.max) } else { (steps.max, steps.min) };

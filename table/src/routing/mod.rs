@@ -159,9 +159,10 @@ impl Router {
             Message::Abort { transaction } => self.abort(transaction, effects),
             Message::Advance { counter, steps, count } => {
                 let counter = self.counters.get(counter)?;
-                if count > 0 {
-                    counter.pass(position, origin.node, effects);
+                if count == 0 {
+                    return Ok(Verdict::Counted(counter.value));
                 }
+                counter.pass(position, origin.node, effects);
                 return Ok(Verdict::Advanced(counter.value.advance(steps, count)));
             }
             Message::SetCounter { counter, to } => {

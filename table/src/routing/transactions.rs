@@ -18,6 +18,7 @@ pub(super) struct Open {
     node: NodeId,
     /// All places where it may have provisional versions, and perhaps more. They are places and not
     /// nodes, since rows may migrate before it ends.
+    #[serde(deserialize_with = "crescando_storage::read_ranges")]
     touched: Ranges,
     /// When it last gave anything up by a partial rollback.
     undone_at: Position,

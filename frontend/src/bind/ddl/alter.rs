@@ -56,7 +56,7 @@ pub fn plan<'a>(
         }
         // Any kind of relation has an owner.
         (Alteration::Actions(actions), _) if let [Action::Owner(role)] = &actions[..] => {
-            binder.check_owner(role.as_deref()).map(|()| Vec::new())?
+            binder.change_owner(object, role.as_deref())?
         }
         (Alteration::Actions(actions), _) => {
             return edit(binder, notices, &|draft, table| draft.act(table, actions));
@@ -135,7 +135,15 @@ impl<'a> Draft<'a, '_> {
                 self.drop_constraint(&name.value, *if_exists)?
             }
             Action::ValidateConstraint(name) => self.validate_constraint(&name.value)?,
-            Action::Owner(role) => self.binder.check_owner(role.as_deref())?,
+            Action::Owner(role) => {
+                let owner = self
+                    .binder
+                    .catalog
+                    .object(old.oid)
+                    .map(|it| self.binder.catalog.notes(it).owner);
+                let is_change = Some(self.binder.role(role.as_deref())?.oid) != owner;
+                crate::bind::refuse(is_change, "OWNER TO beside other actions")?
+            }
             Action::Repartition(partitioning) => self.repartition(partitioning)?,
             Action::Nothing => {}
         }

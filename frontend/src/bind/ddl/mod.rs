@@ -138,6 +138,21 @@ impl TableStatement {
         context: &Context,
         notices: &mut Vec<Error>,
     ) -> Result<Redefinition> {
+        let mut planned = self.redefinition(oids, context, notices)?;
+        // `TRUNCATE` has a privilege of its own.
+        if !matches!(*self.0, TableChange::Truncate { .. }) {
+            context.rights().authorize(&planned.edits)?;
+        }
+        context.rights().follow(&mut planned.edits);
+        Ok(planned)
+    }
+
+    fn redefinition(
+        &self,
+        oids: Vec<Oid>,
+        context: &Context,
+        notices: &mut Vec<Error>,
+    ) -> Result<Redefinition> {
         let binder = Binder::new(&context.catalog, &context.namespace, &context.zone);
         let edits = match &*self.0 {
             TableChange::Create { table, elements } => {
@@ -230,6 +245,9 @@ impl<'a> Binder<'a> {
             let relations = schemas.flat_map(|schema| self.catalog.children(schema.oid));
             named.extend(relations.filter_map(|relation| relation.table().cloned()));
         }
+        named.retain(|table| {
+            self.catalog.object(table.oid).is_some_and(|it| self.rights().owns(it))
+        });
         Ok(Statement::Vacuum { tables: named, skipped, only_analyze: *only_analyze })
     }
 }

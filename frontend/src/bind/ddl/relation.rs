@@ -145,9 +145,11 @@ impl Binder<'_> {
         for name in names {
             let object = self.relation(name)?;
             as_table(object, || format!("\"{}\" is not a table", object.name))?;
+            self.require(object.oid, crescando_table::Privileges::TRUNCATE)?;
             edits.insert(object.oid, Edit::Put(object.clone(), Contents::Empty));
             for dependent in self.catalog.dependents(object.oid).filter(|_| restart) {
                 if let Some(sequence) = dependent.sequence() {
+                    self.rights().require_owner(dependent)?;
                     let edit = Edit::Put(dependent.clone(), Contents::Restart(sequence.start));
                     edits.insert(dependent.oid, edit);
                 }

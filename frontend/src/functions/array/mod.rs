@@ -14,7 +14,7 @@ use crescando_storage::{Array, Result, Type, Value};
 
 use super::definition::{Call, Definition, SetDefinition};
 pub(super) use build::CONSTRUCTOR;
-pub(super) use subscript::{SET_ELEMENT, SET_SLICE, SLICE, SUBSCRIPT};
+pub(super) use subscript::{BYTE_OF_NAME, SET_ELEMENT, SET_SLICE, SLICE, SUBSCRIPT};
 
 pub(super) static TABLES: &[&[Definition]] =
     &[build::FUNCTIONS, search::FUNCTIONS, shape::FUNCTIONS, strings::FUNCTIONS];

@@ -1,15 +1,24 @@
 //! Reading and assigning elements and slices. No call resolves to these: the binder picks them.
 
 use crescando_storage::Type::Int4;
-use crescando_storage::{Error, Result, SqlState, Value};
+use crescando_storage::{Error, Result, SqlState, Type, Value};
 
 use super::build::{check_size, parts};
 use super::{bounds, result};
 use crate::functions::Slot::{Any, AnyArray, AnyElement, Is};
-use crate::functions::definition::{Call, Definition, polymorphic};
+use crate::functions::definition::{Call, Definition, function, polymorphic, text};
 
 pub(in crate::functions) static SUBSCRIPT: Definition =
     polymorphic("subscript", &[AnyArray], AnyElement, element).variadic_of(Int4);
+pub(in crate::functions) static BYTE_OF_NAME: Definition =
+    function("subscript", &[Type::Name, Int4], Type::Letter, |call| {
+        let Ok(place @ ..64) = usize::try_from(call.int(1)) else { return Ok(Value::Null) };
+        text(match call.text(0).as_bytes().get(place) {
+            None => String::new(),
+            Some(&byte) if byte.is_ascii() => char::from(byte).into(),
+            Some(byte) => format!("\\{byte:03o}"),
+        })
+    });
 pub(in crate::functions) static SLICE: Definition =
     polymorphic("slice", &[AnyArray], AnyArray, slice).variadic_of(Int4);
 pub(in crate::functions) static SET_ELEMENT: Definition =

@@ -14,7 +14,7 @@ use super::calendar::{
     DAYS_PER_CYCLE, MICROS_PER_DAY, MICROS_PER_SECOND, UNIX_EPOCH_DAYS, checked_timestamp,
     is_finite_timestamp, split,
 };
-use crate::{Error, Interval, Result, SqlState, Styles, Type, Value};
+use crate::{Error, Interval, Names, Result, SqlState, Styles, Type, Value};
 
 /// A fixed offset must be less than a week, as in PostgreSQL.
 const MAX_OFFSET_SECONDS: u32 = 168 * 3600 - 1;
@@ -25,13 +25,14 @@ const MAX_CHANGES_SEARCHED: usize = 200;
 /// A time zone. It is cheap to clone.
 ///
 /// A session's zone also carries all else on which the text form of a value depends: its styles,
-/// and the instant that `'now'` means.
+/// the instant that `'now'` means, and the names of objects.
 #[derive(Clone)]
 pub struct Zone {
     definition: Option<Arc<Definition>>,
     pub styles: Styles,
     /// When the transaction began, as a `timestamptz`. `None` outside a session.
     pub now: Option<i64>,
+    pub names: Option<Arc<dyn Names>>,
 }
 
 struct Definition {
@@ -48,7 +49,8 @@ enum Rules {
 }
 
 impl Zone {
-    pub const UTC: Zone = Zone { definition: None, styles: Styles::DEFAULT, now: None };
+    pub const UTC: Zone =
+        Zone { definition: None, styles: Styles::DEFAULT, now: None, names: None };
 
     /// Reads a value of the `TimeZone` setting: a zone's name, a POSIX rule, or the way east of
     /// Greenwich in hours or as `INTERVAL '..'`.
@@ -187,6 +189,15 @@ impl Zone {
                 zone.to_offset_info(within_library_range(split(utc))).abbreviation().to_owned()
             }
         }
+    }
+
+    pub fn is_summer_time_at(&self, utc: i64) -> bool {
+        matches!(self.rules(), Rules::Changing(zone) if zone.to_offset_info(within_library_range(split(utc))).dst().is_dst())
+    }
+
+    /// Those of the IANA database.
+    pub fn all() -> impl Iterator<Item = Zone> {
+        jiff::tz::db().available().filter_map(|name| Zone::from_name(name.as_str()))
     }
 
     /// The `timestamp` that clocks here show at an instant. Infinities are kept.
