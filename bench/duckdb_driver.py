@@ -77,9 +77,7 @@ class Client:
                 time.sleep(due - now)
             self.run(connection, sql, due, self.paced_micros)
 
-    def run(
-        self, connection: Connection, sql: str, since: float, micros: list[int]
-    ) -> None:
+    def run(self, connection: Connection, sql: str, since: float, micros: list[int]) -> None:
         try:
             rows = connection.execute(sql).fetchall()
         except Exception as error:
