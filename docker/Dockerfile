@@ -8,7 +8,7 @@ RUN --mount=type=cache,target=/usr/local/cargo/registry \
     cargo build --release --locked --bin crescando && cp target/release/crescando /crescando
 
 FROM debian:bookworm-slim
-# The server takes clients on loopback only, so the client has to be in the container too.
+# Without a password the server takes clients on loopback only, so the client has to be in the container too.
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends postgresql-client \
     && rm -rf /var/lib/apt/lists/* \

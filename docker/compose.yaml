@@ -4,7 +4,7 @@
 #   docker compose up --wait
 #   docker compose exec node2 psql
 #
-# No port is published: a server has no passwords, and so takes clients on its own loopback only.
+# No port is published: a server without CRESCANDO_PASSWORD takes clients on its own loopback only.
 
 name: crescando
 
