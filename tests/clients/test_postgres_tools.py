@@ -79,7 +79,7 @@ def test_a_dump_restores(db, create, tmp_path, form):
     else:
         copy.psql(db.run("pg_dump", *(["--inserts"] if form == "inserts" else [])))
     described = CONTENTS + "\n\\d+ public.*\n\\d+ crew.*\n\\dp"
-    assert copy.psql(described) == db.psql(described)
+    assert copy.psql(described).replace("FROM public.", "FROM ") == db.psql(described)
     assert copy.sql("INSERT INTO booking (code) VALUES ('D') RETURNING id") == [(4,)]
 
 

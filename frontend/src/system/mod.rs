@@ -82,9 +82,12 @@ pub enum SystemView {
     Standard(usize),
 }
 
+/// A view with its name and its columns.
+type OwnView = (SystemView, &'static str, &'static [(&'static str, Type)]);
+
 /// Stored SQL knows one of our own by its place in this list, so new ones go last.
 #[rustfmt::skip]
-const OWN: [(SystemView, &str, &[(&str, Type)]); 3] = [
+const OWN: [OwnView; 3] = [
     (SystemView::Indexes, "indexes", &[
         ("schema_name", Text), ("table_name", Text), ("index_name", Text), ("is_unique", Bool),
         ("entries", Int8), ("stale_entries", Int8), ("bytes", Int8),
@@ -100,7 +103,7 @@ const OWN: [(SystemView, &str, &[(&str, Type)]); 3] = [
 ];
 
 static OWN_OBJECTS: LazyLock<Vec<(SystemView, Arc<Object>)>> = LazyLock::new(|| {
-    let object = |(&(view, name, columns), oid): (&(SystemView, &str, &[(&str, Type)]), u32)| {
+    let object = |(&(view, name, columns), oid): (&OwnView, u32)| {
         let column = |(&(name, ty), number)| Column { number, ..Column::new(name, ty) };
         let columns = columns.iter().zip(1..).map(column).collect();
         let definition = Definition::View(Arc::new(View { query: Source::default(), columns }));

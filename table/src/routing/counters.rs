@@ -28,7 +28,6 @@ pub(crate) struct Block {
 
 impl Counter {
     /// Takes up to `wanted` values, and none if the sequence has run out. A block never wraps.
-
     pub fn advance(&mut self, steps: Steps, wanted: u32) -> Block {
         let increment = i128::from(steps.increment);
         let (start, end) =
