@@ -11,8 +11,10 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 
+/// It gives free pages back to the system within seconds, also those of idle threads. Otherwise what a
+/// load or a large query has used would go on counting against the memory limit.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 /// Openraft warns at every retry to a dead peer. Its errors that matter stop the node, which says why.
 const DEFAULT_LOG_FILTER: &str = "warn,openraft=off";

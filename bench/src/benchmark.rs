@@ -4,17 +4,18 @@
 //! starts, so none runs in the background of another. A peer goes first, so that Crescando's
 //! answers are compared before it is timed. The mixes that change the table go last.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::ValueEnum;
 
 use crate::answers::{Answers, count_rows};
+use crate::curves::{self, Curves};
 use crate::load::{Measurement, Trial};
 use crate::machine::flush_file_system;
-use crate::report::{Outcome, Report};
-use crate::systems::{Instance, Programs, System, temporary_directory};
+use crate::report::{Outcome, Report, Rest};
+use crate::systems::{Instance, Programs, Session, System, temporary_directory};
 use crate::ticket::{Mix, Statements, Stream};
 use crate::{TableFlags, TrialFlags, cluster, machine, parse_connections};
 
@@ -24,6 +25,10 @@ const SEARCH_WINDOW_SHARE: f64 = 0.15;
 const WORTHWHILE_GAIN: f64 = 1.03;
 /// The search ends once throughput has fallen to this share of the best, which noise does not do.
 const CLEAR_LOSS: f64 = 0.75;
+
+/// How long the allocator takes to give back what the load has used.
+const SETTLING: Duration = Duration::from_secs(11);
+const IDLE_WINDOW: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -37,9 +42,12 @@ pub struct Flags {
     /// The systems to time, separated by commas [default: all]
     #[arg(long, value_delimiter = ',')]
     systems: Vec<System>,
-    /// The connection counts to choose among, separated by commas [default: four for each system]
+    /// The connection counts to choose among, separated by commas [default: a few for each system]
     #[arg(long, value_delimiter = ',', value_parser = parse_connections)]
     connections: Vec<usize>,
+    /// Also vary connections, writes and diversity, and draw the curves in this directory
+    #[arg(long, value_name = "DIR")]
+    plots: Option<PathBuf>,
     /// Overrides one of PostgreSQL's settings; may be repeated
     #[arg(long = "postgres-setting", value_name = "NAME=VALUE")]
     postgres_settings: Vec<String>,
@@ -94,6 +102,9 @@ pub async fn run(flags: &Flags) -> Result<Report> {
         })?);
     }
     outcomes.sort_by_key(|outcome| outcome.system);
+    if let Some(directory) = &flags.plots {
+        curves::draw(&outcomes, directory)?;
+    }
     Ok(Report {
         ticket,
         window: flags.trial.seconds,
@@ -106,11 +117,11 @@ pub async fn run(flags: &Flags) -> Result<Report> {
 }
 
 /// One system's part of the run.
-struct Turn<'a> {
+pub struct Turn<'a> {
     flags: &'a Flags,
-    system: System,
-    instance: Instance,
-    statements: Statements,
+    pub system: System,
+    pub instance: Instance,
+    pub statements: Statements,
     /// The rows that the table must have, by the writes acknowledged so far.
     rows: i64,
 }
@@ -125,6 +136,7 @@ impl Turn<'_> {
     ) -> Result<Outcome> {
         let system = self.system;
         flush_file_system(csv).await?;
+        let empty_bytes = self.instance.process().memory_bytes()?;
         let started = Instant::now();
         self.instance.load(csv).await?;
         let copy = started.elapsed();
@@ -142,11 +154,17 @@ impl Turn<'_> {
         for stream in streams.into_iter().filter(|&stream| stream != Stream::Writes) {
             answers.check_reads(system, &mut self.instance, &mut self.statements, stream).await?;
         }
+        let idle_share = if system == System::Crescando { self.rest().await? } else { 0.0 };
         let memory_bytes = self.instance.process().memory_bytes()?;
+        let (mut curves, window) = (Curves::default(), self.flags.trial.seconds);
+        let has_curves = self.flags.plots.is_some() && system != System::Postgres;
+        if has_curves {
+            curves.vary_reads(self, window).await?;
+        }
 
         let first_to_write = mixes.iter().find(|mix| mix.changes_the_table());
         let mut measurements = Vec::new();
-        for mix in mixes {
+        for mix in mixes.iter().filter(|mix| system.runs(**mix)) {
             if Some(mix) == first_to_write {
                 let ticket = self.flags.table.ticket();
                 answers
@@ -165,13 +183,54 @@ impl Turn<'_> {
             let measurement = self.trial(*mix, connections, self.flags.trial.seconds).await?;
             eprintln!("  {mix:9} timed {measurement}");
             measurements.push(measurement);
+            if has_curves && *mix == Mix::Mixed {
+                curves.vary_writes(self, connections, window).await?;
+            }
             if let Some([_, after]) = around {
                 self.instance.query(after).await?;
             }
             self.check_row_count().await?;
         }
+        let rest = self.restart().await?.map(|restart| Rest { empty_bytes, idle_share, restart });
         let rows_left = self.rows;
-        Ok(Outcome { system, version, copy, preparation, memory_bytes, rows_left, measurements })
+        Ok(Outcome {
+            system,
+            version,
+            copy,
+            preparation,
+            memory_bytes,
+            rows_left,
+            measurements,
+            curves,
+            rest,
+        })
+    }
+
+    /// Leaves the system alone, and gives the share of a core that it then uses.
+    async fn rest(&self) -> Result<f64> {
+        tokio::time::sleep(SETTLING).await;
+        let before = self.instance.process().processor_time()?;
+        tokio::time::sleep(IDLE_WINDOW).await;
+        Ok(self
+            .instance
+            .process()
+            .processor_time()?
+            .saturating_sub(before)
+            .div_duration_f64(IDLE_WINDOW))
+    }
+
+    /// For Crescando, the time from a kill to having counted all its rows again.
+    async fn restart(&mut self) -> Result<Option<Duration>> {
+        let (System::Crescando, Instance::Server(session, server)) =
+            (self.system, &mut self.instance)
+        else {
+            return Ok(None);
+        };
+        let started = Instant::now();
+        server.restart(&self.flags.programs).await?;
+        *session = Session::open(&server.endpoint).await?;
+        self.check_row_count().await?;
+        Ok(Some(started.elapsed()))
     }
 
     async fn best_connections(&mut self, mix: Mix) -> Result<usize> {
@@ -199,7 +258,10 @@ impl Turn<'_> {
         connections: usize,
         window: Duration,
     ) -> Result<Measurement> {
-        let trial = Trial { mix, connections, window, write_rate: self.flags.trial.write_rate };
+        self.run(Trial { mix, connections, window, write_rate: self.flags.trial.write_rate }).await
+    }
+
+    pub async fn run(&mut self, trial: Trial) -> Result<Measurement> {
         let samples = self.instance.drive(&trial, &mut self.statements).await?;
         self.rows += samples.rows_added;
         Ok(trial.measure(samples))

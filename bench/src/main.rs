@@ -2,19 +2,23 @@
 //!
 //! `ticket` generates the table and the statements, `systems` starts and loads each system,
 //! `answers` compares them, `load` times them, and `benchmark` puts those steps in order.
-//! `cluster` measures three nodes beside one. `flights` is a second comparison with PostgreSQL,
+//! `curves` varies one thing at a time, for `plot`. `cluster` measures three nodes beside one.
+//! `flights` is a second comparison with PostgreSQL,
 //! on real data and through psql.
 //!
-//! The crate meets the server as any client does, and links only `replication`, to time E-Cast
-//! alone. It runs on Linux, and only against servers on this machine. docs/performance.md gives the
+//! The crate meets the server as any client does, and links only `replication` and `storage`, to time E-Cast
+//! and the engine alone. It runs on Linux, and only against servers on this machine. docs/performance.md gives the
 //! method.
 
 mod answers;
 mod benchmark;
 mod cluster;
+mod curves;
+mod engine;
 mod flights;
 mod load;
 mod machine;
+mod plot;
 mod report;
 mod systems;
 mod ticket;
@@ -43,6 +47,8 @@ enum Command {
     Run(benchmark::Flags),
     /// Time three nodes beside one, E-Cast alone, and a cluster through a join and a failure
     Cluster(cluster::Flags),
+    /// Time the storage engine alone, with one scan thread and with more
+    Engine(engine::Flags),
     /// Compare psql's output from Crescando and PostgreSQL on the flights of nycflights13
     Flights(flights::Flags),
     /// Time one mix against a server that is already running
@@ -160,6 +166,7 @@ async fn execute(command: Command) -> Result<()> {
             }
         }
         Command::Cluster(flags) => write!(out, "{}", cluster::run(flags).await?)?,
+        Command::Engine(flags) => write!(out, "{}", engine::run(flags).await?)?,
         Command::Flights(flags) => flights::check(flags).await?,
         Command::Drive(flags) => drive(flags).await?,
         Command::Schema => writeln!(out, "{}", create_table())?,

@@ -3,6 +3,7 @@
 use std::fmt::{self, Formatter};
 use std::time::Duration;
 
+use crate::curves::{self, Curves};
 use crate::load::{Measurement, Rate};
 use crate::systems::System;
 use crate::ticket::{Mix, Ticket};
@@ -28,8 +29,19 @@ pub struct Outcome {
     pub preparation: Duration,
     pub memory_bytes: u64,
     pub rows_left: i64,
-    /// One for each of the report's mixes.
+    /// One for each of the report's mixes, up to the last that the system runs.
     pub measurements: Vec<Measurement>,
+    pub curves: Curves,
+    pub rest: Option<Rest>,
+}
+
+/// What is measured of Crescando alone.
+pub struct Rest {
+    /// Its memory before it had a table.
+    pub empty_bytes: u64,
+    /// The share of a core that it uses with nothing to do.
+    pub idle_share: f64,
+    pub restart: Duration,
 }
 
 impl fmt::Display for Report {
@@ -49,7 +61,20 @@ impl fmt::Display for Report {
         }
         self.throughput(f)?;
         self.paced_writes(f)?;
-        self.loading(f)
+        self.loading(f)?;
+        if let Some(Outcome { rest: Some(rest), memory_bytes, .. }) = self.crescando() {
+            writeln!(
+                f,
+                "\nCrescando's table added {} bytes a row to the empty server. Idle, it used {:.2}% of a core. \
+ Killed at the end, it answered again after {:.1} s.",
+                figure(
+                    memory_bytes.saturating_sub(rest.empty_bytes) as f64 / self.ticket.rows as f64
+                ),
+                rest.idle_share * 100.0,
+                rest.restart.as_secs_f64()
+            )?;
+        }
+        curves::write_tables(f, &self.outcomes)
     }
 }
 
@@ -68,7 +93,7 @@ impl Report {
             let ours =
                 self.crescando().map(|outcome| outcome.measurements[index].closed.per_second);
             for Outcome { system, measurements, .. } in &self.outcomes {
-                let measurement = &measurements[index];
+                let Some(measurement) = measurements.get(index) else { continue };
                 let theirs = measurement.closed.per_second;
                 let ratio = ours.filter(|_| *system != System::Crescando && theirs > 0.0);
                 let ratio = ratio.map(|ours| figure(ours / theirs)).unwrap_or_default();
@@ -183,6 +208,8 @@ mod tests {
             preparation: window,
             memory_bytes: 1 << 20,
             rows_left: 1_000,
+            curves: Curves::default(),
+            rest: None,
             measurements: vec![trial.measure(Samples {
                 closed_micros: vec![2_000; reads],
                 paced_micros: vec![3_000; writes],

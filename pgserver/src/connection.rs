@@ -151,12 +151,17 @@ impl<'a> Connection<'a> {
             self.session.sync().await?;
             self.wire.outbox.push(EmptyQueryResponse::new())?;
         }
-        for (index, statement) in statements.iter().enumerate() {
-            let is_last = index + 1 == statements.len();
-            let framing = Framing { is_one_of_several: statements.len() > 1, is_last };
+        let count = statements.len();
+        for (index, statement) in statements.into_iter().enumerate() {
+            let is_last = index + 1 == count;
             self.wire.allow(self.session.statement_timeout());
             self.wire.interrupt.check()?;
-            let response = self.session.run(statement, framing, self.wire.interruption()).await?;
+            let response = if count == 1 {
+                self.session.run_only(sql, statement, self.wire.interruption()).await?
+            } else {
+                let framing = Framing { is_one_of_several: true, is_last };
+                Box::pin(self.session.run(&statement, framing, self.wire.interruption())).await?
+            };
             let tag = match self.respond(response, None).await? {
                 Answer::Done(tag) | Answer::Copied(tag) => tag,
                 Answer::Rows(mut cursor) => cursor.send_all(self.wire, self.session.zone()).await?,

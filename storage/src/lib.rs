@@ -56,7 +56,7 @@ pub use operation::*;
 pub use output::{Batches, Collector, Part, merge};
 pub use ring::*;
 pub use rows::Rows;
-pub use scan::{Kernel, Strategy};
+pub use scan::{Kernel, Sharing, Strategy};
 pub use snapshot::Snapshot;
 pub use value::*;
 pub use write::{Emigrants, Written};

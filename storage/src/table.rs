@@ -14,6 +14,8 @@ use crate::marks::{Edge, Marks, View};
 use crate::selection::Selection;
 use crate::{Derivation, EngineOptions, Index, Schema, TableId};
 
+const MAX_SPARE_BYTES: usize = 64 << 10;
+
 /// What all tables of an engine share.
 pub(crate) struct Shared {
     pub options: EngineOptions,
@@ -92,6 +94,8 @@ pub(crate) struct Table {
     pub shared: Arc<Shared>,
     layout: RwLock<Arc<Layout>>,
     awaits_compaction: AtomicBool,
+    /// That of the last small write, since a new one takes a few allocations for each column.
+    spare_buffer: Mutex<Option<Buffer>>,
 }
 
 impl Table {
@@ -115,11 +119,24 @@ impl Table {
             shared,
             layout,
             awaits_compaction: AtomicBool::new(false),
+            spare_buffer: Mutex::new(None),
         }
     }
 
     pub fn layout(&self) -> Arc<Layout> {
         self.layout.read().clone()
+    }
+
+    /// An empty one.
+    pub fn take_buffer(&self) -> Buffer {
+        self.spare_buffer.lock().take().unwrap_or_else(|| Buffer::new(&self.schema))
+    }
+
+    pub fn keep_buffer(&self, mut buffer: Buffer) {
+        if buffer.capacity_bytes() <= MAX_SPARE_BYTES {
+            buffer.clear();
+            *self.spare_buffer.lock() = Some(buffer);
+        }
     }
 
     /// Adds the row versions that one write made: whole chunks of them, and then the rest.

@@ -5,7 +5,7 @@
 //! has ended. Paced writes are due at fixed times whatever the server does, and their latency
 //! counts from then, so a stall is charged to every write that it delays.
 //!
-//! `client` runs a trial against a server. DuckDB's driver follows the same rules in its process.
+//! `client` runs a trial against a server. The embedded systems' driver follows the same rules.
 
 mod client;
 mod wire;

@@ -4,7 +4,7 @@
 //! a careful administrator would give a table that fits in memory, and are spared checkpoints
 //! while they are timed.
 
-mod duckdb;
+mod embedded;
 mod process;
 mod python;
 mod server;
@@ -17,7 +17,7 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 use tokio::process::Command;
 
-use duckdb::DuckDb;
+use embedded::Embedded;
 use process::Process;
 pub use process::{output_of, proc_number, temporary_directory};
 pub use python::python_with;
@@ -26,7 +26,7 @@ pub use session::Session;
 
 use crate::load::{self, Samples, Trial};
 use crate::machine::{cores, memory_bytes};
-use crate::ticket::{COLUMNS, Mix, Statements, create_table};
+use crate::ticket::{COLUMNS, Mix, Statements, create_clickhouse_table, create_table};
 
 /// The most closed-loop connections: with the writers', they fit the usual 1,024 open files.
 pub const MAX_CONNECTIONS: usize = 512;
@@ -52,6 +52,8 @@ pub enum System {
     PostgresIndexed,
     /// DuckDB in process, with an index on rloc
     Duckdb,
+    /// ClickHouse in process, sorted by (productid, dateout). It runs no mix that writes
+    Clickhouse,
 }
 
 impl fmt::Display for System {
@@ -61,6 +63,7 @@ impl fmt::Display for System {
             System::Postgres => "PostgreSQL, two indexes",
             System::PostgresIndexed => "PostgreSQL, every column indexed",
             System::Duckdb => "DuckDB",
+            System::Clickhouse => "ClickHouse",
         })
     }
 }
@@ -70,12 +73,12 @@ impl System {
     /// others need only enough to fill the cores and to share a flush of the log.
     pub fn connection_counts(self) -> Vec<usize> {
         let cores = cores();
-        let counts = match self {
-            System::Crescando => [16, 64, 256, 512],
-            System::Postgres | System::PostgresIndexed => [1, 2, 8, 32].map(|each| each * cores),
-            System::Duckdb => [1, cores, 2 * cores, 8 * cores],
+        let counts: &[usize] = match self {
+            System::Crescando => &[16, 64, 128, 256, 512],
+            System::Postgres | System::PostgresIndexed => &[1, 2, 8, 32].map(|each| each * cores),
+            System::Duckdb | System::Clickhouse => &[1, cores, 2 * cores, 8 * cores],
         };
-        let mut counts = counts.map(|count| count.min(MAX_CONNECTIONS)).to_vec();
+        let mut counts = Vec::from_iter(counts.iter().map(|&count| count.min(MAX_CONNECTIONS)));
         counts.dedup();
         counts
     }
@@ -88,10 +91,10 @@ impl System {
             System::Postgres | System::PostgresIndexed => {
                 Command::new(programs.postgres("postgres")?)
             }
-            System::Duckdb => {
-                let mut python = Command::new(python_with("duckdb").await?);
-                python.args(["-I", "-c", "import duckdb; print(duckdb.__version__)"]);
-                return output_of(&mut python).await;
+            System::Duckdb | System::Clickhouse => {
+                let mut driver = self.embedded().await?;
+                let version = driver.query("SELECT version()").await?.concat().pop().flatten();
+                return Ok(version.context("no version")?.trim_start_matches('v').to_owned());
             }
         };
         let line = output_of(command.arg("--version")).await?;
@@ -112,11 +115,22 @@ impl System {
                 let settings = [&postgres_settings(rows)?, overrides].concat();
                 Server::postgres(programs, &settings).await?
             }
-            System::Duckdb => {
-                return Ok(Instance::DuckDb(DuckDb::start(&python_with("duckdb").await?)?));
+            System::Duckdb | System::Clickhouse => {
+                return Ok(Instance::Embedded(self.embedded().await?, self));
             }
         };
         Ok(Instance::Server(Session::open(&server.endpoint).await?, server))
+    }
+
+    async fn embedded(self) -> Result<Embedded> {
+        let (package, requirements) =
+            if self == System::Duckdb { ("duckdb", "duckdb") } else { ("chdb", "chdb chdb-core") };
+        Embedded::start(&python_with(requirements).await?, package)
+    }
+
+    /// ClickHouse is not made for changing single rows.
+    pub fn runs(self, mix: Mix) -> bool {
+        self != System::Clickhouse || !mix.changes_the_table()
     }
 
     /// The statements to run before and after a mix. Crescando has an index for `lookup` alone.
@@ -130,6 +144,7 @@ impl System {
         let index = |columns: &str| format!("CREATE INDEX ON ticket ({columns})");
         let indexes = match self {
             System::Crescando => return Vec::new(),
+            System::Clickhouse => return vec!["OPTIMIZE TABLE ticket FINAL".to_owned()],
             System::Duckdb => {
                 let steps = [CREATE_RLOC_INDEX, "CHECKPOINT", "SET checkpoint_threshold = '16GB'"];
                 return steps.map(str::to_owned).to_vec();
@@ -168,29 +183,36 @@ fn postgres_settings(rows: u64) -> Result<Vec<String>> {
 /// A running system. Dropping it stops it and removes its data.
 pub enum Instance {
     Server(Session, Server),
-    DuckDb(DuckDb),
+    Embedded(Embedded, System),
 }
 
 impl Instance {
     pub async fn query(&mut self, sql: &str) -> Result<Answer> {
         let answer = match self {
             Instance::Server(session, _) => session.query(sql).await,
-            Instance::DuckDb(duckdb) => duckdb.query(sql).await,
+            Instance::Embedded(driver, _) => driver.query(sql).await,
         };
         answer.with_context(|| format!("in {sql}"))
     }
 
     /// Creates the table and fills it from a file of `Ticket::write_csv`.
     pub async fn load(&mut self, csv: &Path) -> Result<()> {
-        self.query(&create_table()).await?;
-        match self {
-            Instance::Server(session, _) => session.copy_ticket(csv).await.context("in COPY"),
-            Instance::DuckDb(_) => {
-                let path = csv.to_str().context("the path is not UTF-8")?.replace('\'', "''");
-                let copy = format!("COPY ticket FROM '{path}' (FORMAT csv, HEADER false)");
-                self.query(&copy).await.map(drop)
+        let path = csv.to_str().context("the path is not UTF-8")?.replace('\'', "''");
+        let (create, copy) = match self {
+            Instance::Server(session, _) => {
+                session.query(&create_table()).await?;
+                return session.copy_ticket(csv).await.context("in COPY");
             }
-        }
+            Instance::Embedded(_, System::Clickhouse) => (
+                create_clickhouse_table(),
+                format!("INSERT INTO ticket FROM INFILE '{path}' FORMAT CSV"),
+            ),
+            Instance::Embedded(..) => {
+                (create_table(), format!("COPY ticket FROM '{path}' (FORMAT csv, HEADER false)"))
+            }
+        };
+        self.query(&create).await?;
+        self.query(&copy).await.map(drop)
     }
 
     pub async fn drive(&mut self, trial: &Trial, statements: &mut Statements) -> Result<Samples> {
@@ -198,14 +220,14 @@ impl Instance {
             Instance::Server(_, server) => {
                 load::drive(std::slice::from_ref(&server.endpoint), trial, statements).await
             }
-            Instance::DuckDb(duckdb) => duckdb.drive(trial, statements).await,
+            Instance::Embedded(driver, _) => driver.drive(trial, statements).await,
         }
     }
 
     pub fn process(&self) -> &Process {
         match self {
             Instance::Server(_, server) => &server.process,
-            Instance::DuckDb(duckdb) => &duckdb.process,
+            Instance::Embedded(driver, _) => &driver.process,
         }
     }
 }

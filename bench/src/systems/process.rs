@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -18,7 +19,7 @@ pub struct Process {
     pub child: Child,
     stop_signal: &'static str,
     log: PathBuf,
-    _directory: TempDir,
+    pub directory: Arc<TempDir>,
 }
 
 impl Process {
@@ -27,17 +28,17 @@ impl Process {
     pub fn spawn(
         program: &Path,
         stop_signal: &'static str,
-        directory: TempDir,
+        directory: impl Into<Arc<TempDir>>,
         configure: impl FnOnce(&mut Command) -> &mut Command,
     ) -> Result<Process> {
-        let mut command = Command::new("setpriv");
+        let (mut command, directory) = (Command::new("setpriv"), directory.into());
         command.args(["--pdeathsig", stop_signal, "--"]).arg(program);
         // A group of its own keeps Ctrl-C from it: it is stopped in order, by its owner.
         configure(command.process_group(0).stdin(Stdio::null()).stdout(Stdio::null()));
         let log = directory.path().join("stderr.log");
         let child = command.stderr(File::create(&log)?).spawn();
         let child = child.context("cannot run setpriv, which is part of util-linux")?;
-        Ok(Process { child, stop_signal, log, _directory: directory })
+        Ok(Process { child, stop_signal, log, directory })
     }
 
     /// Waits for a line of the log that holds `marker`, and returns what follows the marker.
@@ -62,6 +63,13 @@ impl Process {
         let log = String::from_utf8_lossy(&log);
         let lines: Vec<&str> = log.lines().collect();
         lines[lines.len().saturating_sub(LOG_TAIL_LINES)..].join("\n")
+    }
+
+    /// How long its threads have run.
+    pub fn processor_time(&self) -> Result<Duration> {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.child.id()))?.flatten();
+        let nanos = threads.filter_map(|thread| proc_number(&thread.path().join("schedstat"), ""));
+        Ok(Duration::from_nanos(nanos.sum()))
     }
 
     /// The resident memory of the process and its children, in which a shared page counts once.

@@ -7,8 +7,8 @@ use tokio::process::Command;
 
 use super::process::output_of;
 
-/// Returns an interpreter that has `requirement`, installing it on first use.
-pub async fn python_with(requirement: &str) -> Result<PathBuf> {
+/// Returns an interpreter that has `requirements`, installing them on first use.
+pub async fn python_with(requirements: &str) -> Result<PathBuf> {
     let environment = std::env::current_exe()?.with_file_name("bench-venv");
     let python = environment.join("bin/python");
     // pip is the last thing that `venv` makes, so an interrupted attempt is made again.
@@ -17,8 +17,12 @@ pub async fn python_with(requirement: &str) -> Result<PathBuf> {
             .await
             .context("cannot make a Python environment (on Debian, install python3-venv)")?;
     }
-    output_of(Command::new(&python).args(["-m", "pip", "install", "--no-deps", requirement]))
-        .await
-        .with_context(|| format!("cannot install {requirement}"))?;
+    output_of(
+        Command::new(&python)
+            .args(["-m", "pip", "install", "--no-deps"])
+            .args(requirements.split(' ')),
+    )
+    .await
+    .with_context(|| format!("cannot install {requirements}"))?;
     Ok(python)
 }

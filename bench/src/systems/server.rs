@@ -4,9 +4,11 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::os::unix::fs::{MetadataExt, chown};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
+use tempfile::TempDir;
 use tokio::process::Command;
 
 use super::process::{Process, output_of, temporary_directory};
@@ -61,7 +63,16 @@ pub struct Server {
 
 impl Server {
     pub async fn crescando(programs: &Programs) -> Result<Server> {
-        Self::crescando_with(programs, |command| command).await
+        Self::crescando_with(programs, temporary_directory()?.into(), |command| command).await
+    }
+
+    /// Kills Crescando, and starts it again on its data.
+    pub async fn restart(&mut self, programs: &Programs) -> Result<()> {
+        self.process.child.kill()?;
+        self.process.child.wait()?;
+        *self = Self::crescando_with(programs, self.process.directory.clone(), |command| command)
+            .await?;
+        Ok(())
     }
 
     /// A node that joins the cluster of `seed`, or starts one. Also returns its cluster address.
@@ -70,7 +81,7 @@ impl Server {
         secret: &str,
         seed: Option<&str>,
     ) -> Result<(Server, String)> {
-        let mut server = Self::crescando_with(programs, |command| {
+        let mut server = Self::crescando_with(programs, temporary_directory()?.into(), |command| {
             command
                 .env("CRESCANDO_CLUSTER_SECRET", secret)
                 .args(["--cluster-listen", "127.0.0.1:0"]);
@@ -83,9 +94,9 @@ impl Server {
 
     async fn crescando_with(
         programs: &Programs,
+        directory: Arc<TempDir>,
         configure: impl FnOnce(&mut std::process::Command) -> &mut std::process::Command,
     ) -> Result<Server> {
-        let directory = temporary_directory()?;
         let data = directory.path().join("data");
         let mut process = Process::spawn(&programs.crescando()?, "KILL", directory, |command| {
             configure(command.args(["serve", "--listen", "127.0.0.1:0", "--data-dir"]).arg(data))

@@ -152,3 +152,16 @@ pub fn create_table() -> String {
         .collect();
     format!("CREATE TABLE ticket (\n{}\n);", columns.join(",\n"))
 }
+
+/// With the dictionaries and the order that ClickHouse's users would give it.
+pub fn create_clickhouse_table() -> String {
+    let column = |column: &Column| {
+        let is_text = column.sql_type.contains("char");
+        let ty = if is_text { "String" } else { column.sql_type };
+        let ty = if column.nullable { format!("Nullable({ty})") } else { ty.to_owned() };
+        let has_few = is_text && matches!(column.distinct, Fixed(..10_000));
+        format!("{} {}", column.name, if has_few { format!("LowCardinality({ty})") } else { ty })
+    };
+    let columns = Vec::from_iter(COLUMNS.iter().map(column)).join(", ");
+    format!("CREATE TABLE ticket ({columns}) ENGINE = MergeTree ORDER BY (productid, dateout)")
+}

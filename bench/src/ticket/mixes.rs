@@ -19,8 +19,8 @@ use super::spelling::{integer, spell};
 /// The `LIMIT` of the queries that return rows in no order.
 pub const ROW_LIMIT: usize = 1_000;
 
-const PREDICATE_CHANCE: f64 = 9.0 / 48.0;
-const FLIGHT_CHANCE: f64 = 0.995;
+pub const PREDICATE_CHANCE: f64 = 9.0 / 48.0;
+pub const FLIGHT_CHANCE: f64 = 0.995;
 const PROJECTED_COLUMNS: usize = 27;
 const UPDATED_COLUMNS: usize = 2;
 /// A `BETWEEN` reaches this share of the column's values at most, on each side of its row's value.
@@ -82,17 +82,19 @@ pub enum Stream {
 pub struct Statements {
     ticket: Ticket,
     taken: [u64; Stream::Writes as usize + 1],
+    /// The share of the flight stream that is about one flight. The rest is diverse.
+    pub flight_chance: f64,
 }
 
 impl Statements {
     pub fn new(ticket: Ticket) -> Statements {
-        Statements { ticket, taken: Default::default() }
+        Statements { ticket, taken: Default::default(), flight_chance: FLIGHT_CHANCE }
     }
 
     /// Replaces `sql` with the next statement of a stream, which is one line.
     pub fn next_into(&mut self, stream: Stream, sql: &mut String) {
         let taken = &mut self.taken[stream as usize];
-        self.ticket.statement(stream, *taken, sql);
+        self.ticket.statement(stream, *taken, self.flight_chance, sql);
         *taken += 1;
     }
 
@@ -104,7 +106,7 @@ impl Statements {
 }
 
 impl Ticket {
-    fn statement(&self, stream: Stream, number: u64, sql: &mut String) {
+    fn statement(&self, stream: Stream, number: u64, flight_chance: f64, sql: &mut String) {
         let seed = self.hash(number, (COLUMNS.len() + stream as usize) as u64);
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
         let row = rng.random_range(0..self.rows);
@@ -112,7 +114,7 @@ impl Ticket {
         let mut draft = Draft { ticket: self, rng, row, sql, has_where: false };
         match stream {
             Stream::Diverse => draft.diverse(&[]),
-            Stream::Flight if draft.rng.random_bool(FLIGHT_CHANCE) => {
+            Stream::Flight if draft.rng.random_bool(flight_chance) => {
                 draft.diverse(&[PRODUCTID, DATEOUT]);
             }
             Stream::Flight => draft.diverse(&[]),

@@ -11,6 +11,6 @@ mod mixes;
 mod rows;
 mod spelling;
 
-pub use columns::{COLUMNS, create_table};
-pub use mixes::{Mix, ROW_LIMIT, Statements, Stream};
+pub use columns::{COLUMNS, create_clickhouse_table, create_table};
+pub use mixes::{FLIGHT_CHANCE, Mix, PREDICATE_CHANCE, ROW_LIMIT, Statements, Stream};
 pub use rows::{MAX_BOOKING_ROWS, MAX_ROWS, MIN_ROWS, Ticket};

@@ -42,7 +42,7 @@ impl Ticket {
     }
 
     /// The number of a cell's value, or `None` for NULL.
-    pub(super) fn cell(&self, row: u64, column: usize) -> Option<u64> {
+    pub fn cell(&self, row: u64, column: usize) -> Option<u64> {
         if column == RLOC {
             // Dealt rather than drawn, so that every booking exists. An insert starts a new one.
             return Some(if row < self.rows { row % self.distinct(RLOC) } else { row });

@@ -22,6 +22,7 @@ mod named;
 mod object;
 mod reader;
 mod respell;
+mod select_list;
 mod sequence;
 mod session;
 mod shorthand;
@@ -70,6 +71,11 @@ impl Parsed {
         if let Syntax::Session(statement) = &self.syntax { Some(statement) } else { None }
     }
 
+    /// Whether it is a query, an `INSERT`, an `UPDATE` or a `DELETE`.
+    pub fn is_query_or_write(&self) -> bool {
+        matches!(self.syntax, Syntax::Query(_))
+    }
+
     /// The name and the rest of a `PREPARE`, which is for the session to carry out.
     pub fn preparation(&self) -> Option<(&str, &Preparation)> {
         if let Syntax::Prepare(name, rest) = &self.syntax { Some((name, rest)) } else { None }
@@ -116,7 +122,8 @@ pub(crate) enum Syntax {
 pub fn parse(sql: &str) -> Result<Vec<Parsed>> {
     let mut lexer = lexer::Lexer::new(sql);
     let mut statements = Vec::new();
-    while let Some(tokens) = lexer.statement()? {
+    while let Some(mut tokens) = lexer.statement()? {
+        let names = select_list::take_names(&mut tokens);
         let depth = depth::check(&tokens)?;
         let tokens = respell::respell(shorthand::expand(tokens))?;
         let grammar = dialect::Grammar::default();
@@ -124,10 +131,11 @@ pub fn parse(sql: &str) -> Result<Vec<Parsed>> {
         reader.depth = depth;
         let syntax = utility::statement(&mut reader)
             .and_then(|syntax| if reader.at_end() { Ok(syntax) } else { Err(reader.unexpected()) });
-        let syntax = match syntax {
+        let mut syntax = match syntax {
             Err(error) if error.state == SqlState::FEATURE_NOT_SUPPORTED => Syntax::Refused(error),
             syntax => syntax?,
         };
+        select_list::restore_names(names, &mut syntax)?;
         statements.push(Parsed { syntax, depth, notices: std::mem::take(&mut lexer.notices) });
     }
     Ok(statements)

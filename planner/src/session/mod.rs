@@ -27,6 +27,7 @@ use crescando_frontend::functions::{Context, clock};
 use crescando_frontend::{Parsed, SessionStatement, Statement};
 use crescando_storage::{Error, Result, SqlState, Type, Value, Zone};
 use crescando_table::{Catalog, Isolation};
+use parking_lot::Mutex;
 
 pub(crate) use self::backend::{Backend, Backends, State};
 pub use self::backend::{Client, MAX_SHOWN_QUERY_BYTES};
@@ -85,6 +86,8 @@ enum Text<'a> {
     /// With the types that the client has declared for its parameters.
     Preparing(&'a Parsed, &'a [Option<Type>]),
     Prepared(&'a Prepared),
+    /// A statement's whole text, and its tree until that has been planned.
+    Once(&'a str, &'a Mutex<Option<Parsed>>),
 }
 
 impl Session {
@@ -169,6 +172,26 @@ impl Session {
         self.carry_out(Text::Parsed(parsed), binding, framing, interrupt).await
     }
 
+    /// As [`Self::run`], for a statement that is all of `sql`. The tree of a query or a write is dropped
+    /// once it is planned: held through the wait, hundreds of them would push all else out of the cache.
+    pub async fn run_only<E: From<Error>>(
+        &mut self,
+        sql: &str,
+        parsed: Parsed,
+        interrupt: impl Future<Output = E>,
+    ) -> Result<Response, E> {
+        let framing = Framing { is_one_of_several: false, is_last: true };
+        let (binding, is_plain) =
+            (Binding(Readiness::Unplanned(Vec::new())), parsed.is_query_or_write());
+        let (once, kept) = if is_plain {
+            (Mutex::new(Some(parsed)), None)
+        } else {
+            (Mutex::new(None), Some(parsed))
+        };
+        let text = kept.as_ref().map_or(Text::Once(sql, &once), Text::Parsed);
+        self.carry_out(text, binding, framing, interrupt).await
+    }
+
     /// The types of parameters that are not `declared` are inferred.
     pub async fn prepare(&mut self, parsed: Parsed, declared: &[Option<Type>]) -> Result<Prepared> {
         self.prepare_shared(Arc::new(parsed), declared).await
@@ -250,15 +273,18 @@ impl Session {
         interrupt: impl Future<Output = E>,
     ) -> Result<Response, E> {
         let parsed = match text {
-            Text::Parsed(parsed) | Text::Preparing(parsed, _) => parsed,
-            Text::Prepared(prepared) => prepared.parsed(),
+            Text::Parsed(parsed) | Text::Preparing(parsed, _) => Some(parsed),
+            Text::Prepared(prepared) => Some(prepared.parsed()),
+            Text::Once(..) => None,
         };
-        self.check_not_failed(parsed)?;
+        parsed.map_or_else(|| self.check_usable(), |parsed| self.check_not_failed(parsed))?;
         let open = self.open();
         let (company, is_last) = (open.company(framing), framing.is_last && !open.is_block);
         // These are boxed, so that the future of a direct statement stays small.
-        let (response, commits) = if let Some(statement) = parsed.session_statement() {
-            self.notify(Severity::Notice, parsed.notices().iter().cloned());
+        let (response, commits) = if let Some(statement) =
+            parsed.and_then(Parsed::session_statement)
+        {
+            self.notify(Severity::Notice, parsed.into_iter().flat_map(Parsed::notices).cloned());
             let command = Box::pin(self.command(statement, company));
             match statement {
                 SessionStatement::Fetch { .. } => {
@@ -266,9 +292,9 @@ impl Session {
                 }
                 _ => (command.await?, false),
             }
-        } else if let Some((name, preparation)) = parsed.preparation() {
+        } else if let Some((name, preparation)) = parsed.and_then(Parsed::preparation) {
             (Box::pin(self.prepare_as(name, preparation)).await?, false)
-        } else if let Some((name, arguments)) = parsed.execution() {
+        } else if let Some((name, arguments)) = parsed.and_then(Parsed::execution) {
             let (prepared, Binding(readiness)) = self.executed(name, arguments)?;
             Box::pin(self.until_current(
                 Text::Prepared(&prepared),
@@ -439,6 +465,16 @@ impl Text<'_> {
                 Plan::new(parsed, catalog, Some(declared), context).map(Arc::new)
             }
             Self::Prepared(prepared) => prepared.plan(catalog, context),
+            Self::Once(sql, tree) => {
+                let tree = tree.lock().take();
+                let parsed = match tree {
+                    Some(parsed) => parsed,
+                    None => crescando_frontend::parse(sql)?
+                        .pop()
+                        .ok_or_else(|| Error::internal("a statement has vanished"))?,
+                };
+                Text::Parsed(&parsed).plan(catalog, context)
+            }
         }
     }
 

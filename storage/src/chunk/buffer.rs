@@ -51,10 +51,28 @@ impl Buffer {
         self.rows * self.columns.len() * (size_of::<i64>() + size_of::<bool>()) + self.string_bytes
     }
 
+    /// About the memory that it has taken, used or not.
+    pub fn capacity_bytes(&self) -> usize {
+        let bytes = |cells: &Cells| {
+            cells.ints.capacity() * size_of::<i64>()
+                + cells.strings.as_ref().map_or(0, Vec::capacity)
+        };
+        self.columns.iter().map(bytes).sum()
+    }
+
     pub fn is_full(&self, max_rows: usize) -> bool {
         self.rows >= max_rows
             || self.rows * self.columns.len() >= FULL_BUFFER_CELLS
             || self.string_bytes >= FULL_CHUNK_BYTES
+    }
+
+    pub fn clear(&mut self) {
+        (self.rows, self.string_bytes) = (0, 0);
+        for Cells { ints, nulls, strings } in &mut self.columns {
+            ints.clear();
+            nulls.clear();
+            strings.iter_mut().for_each(Vec::clear);
+        }
     }
 
     pub fn reserve(&mut self, rows: usize) {

@@ -1,6 +1,9 @@
 //! One column of a chunk: its codes, its dictionary and its statistics.
 
+use smallvec::SmallVec;
+
 use super::dictionary::Dictionary;
+use super::pack::{Array, Mover, relocate};
 use super::strings::head;
 use crate::selection::BLOCK_ROWS;
 use crate::value::stored::Datum;
@@ -11,10 +14,13 @@ pub(crate) const NULL_CODE: usize = 0;
 const ROWS_PER_SAMPLE: usize = 16;
 const MAX_SAMPLES: usize = 256;
 
+/// Few rows are decoded for several columns together, up to about this many values.
+pub(crate) const CELLS_AT_ONCE: usize = 128;
+
 /// A code for each row, then NULLs to the end of the last block.
 pub(crate) enum Codes {
-    Narrow(Box<[u8]>),
-    Wide(Box<[u16]>),
+    Narrow(Array<u8>),
+    Wide(Array<u16>),
 }
 
 /// Runs `$body` with `$codes` bound to a column's codes, compiled once for each width.
@@ -56,7 +62,7 @@ impl Column {
 
     /// A column with no rows, in the place of one that nobody will read.
     pub fn absent() -> Self {
-        Self::new(Codes::Narrow(Box::default()), Dictionary::new(&[]), 0)
+        Self::new(Codes::Narrow(Vec::new().into()), Dictionary::new(&[]), 0)
     }
 
     /// Encodes rows given as indexes into `values`, which may repeat and come in any order.
@@ -141,10 +147,23 @@ impl Column {
         let dictionary = match &self.dictionary {
             Dictionary::Offsets { .. } => 0,
             Dictionary::Ints(ints) => size_of_val(&ints[..]),
+            Dictionary::Runs { runs, .. } => size_of_val(&runs[..]),
             Dictionary::Strings(strings) => strings.size_bytes(),
         };
         let codes = with_codes!(self, |codes| size_of_val(&codes[..]));
         size_of::<Self>() + codes + dictionary + size_of_val(&self.sample[..])
+    }
+
+    pub(super) fn relocate(&mut self, mover: &mut Mover) {
+        match &mut self.codes {
+            Codes::Narrow(codes) => relocate(codes, mover),
+            Codes::Wide(codes) => relocate(codes, mover),
+        }
+        match &mut self.dictionary {
+            Dictionary::Offsets { .. } | Dictionary::Runs { .. } => {}
+            Dictionary::Ints(ints) => relocate(ints, mover),
+            Dictionary::Strings(strings) => strings.relocate(mover),
+        }
     }
 
     /// The size of the rows' strings before compression.
@@ -173,7 +192,30 @@ impl Column {
     }
 }
 
-fn in_whole_blocks<T: Copy + Default>(rows: &[u16], code: impl Fn(u16) -> T) -> Box<[T]> {
+/// Decodes some rows of some columns, column by column. A code, its dictionary entry and its string
+/// are each likely a cache miss. Each is fetched in a short loop of its own, so that the misses overlap.
+pub(crate) fn gather<'a>(
+    columns: impl Iterator<Item = &'a Column> + Clone,
+    rows: &[u16],
+    datums: &mut SmallVec<[Datum<'a>; CELLS_AT_ONCE]>,
+) {
+    let mut codes: SmallVec<[u16; CELLS_AT_ONCE]> = SmallVec::new();
+    for column in columns.clone() {
+        with_codes!(column, |all| codes
+            .extend(rows.iter().map(|row| Into::<u16>::into(all[usize::from(*row)]))));
+    }
+    for (column, codes) in columns.zip(codes.chunks(rows.len())) {
+        datums.extend(codes.iter().map(|code| column.dictionary.datum(usize::from(*code))));
+    }
+    let first_byte =
+        |datum: &Datum<'_>| if let Datum::Bytes([first, ..]) = datum { *first } else { 0 };
+    std::hint::black_box(datums.iter().fold(0, |touched, datum| touched | first_byte(datum)));
+}
+
+fn in_whole_blocks<T: arrow_buffer::ArrowNativeType>(
+    rows: &[u16],
+    code: impl Fn(u16) -> T,
+) -> Array<T> {
     let padded = rows.len().next_multiple_of(BLOCK_ROWS);
     let mut codes = Vec::with_capacity(padded);
     codes.extend(rows.iter().map(|index| code(*index)));

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::pack::Array;
 use super::strings::Strings;
 use crate::value::stored::{Bound, Datum};
 
@@ -11,11 +12,41 @@ pub(crate) enum Dictionary {
         base: i64,
         len: usize,
     },
-    Ints(Box<[i64]>),
+    Ints(Array<i64>),
+    /// Integers that mostly follow one another, as identities and serial numbers do.
+    Runs {
+        runs: Box<[Run]>,
+        len: usize,
+    },
     Strings(Strings),
 }
 
+/// Consecutive integers, from the place of the first up to that of the next run.
+#[derive(Clone, Copy)]
+pub(crate) struct Run {
+    place: usize,
+    first: i64,
+}
+
+/// Shorter runs save too little to be worth a search for each value.
+const MIN_MEAN_RUN: usize = 16;
+
 impl Dictionary {
+    /// From distinct integers in ascending order.
+    pub(super) fn of_ints(ints: Vec<i64>) -> Self {
+        let starts = || {
+            (0..ints.len())
+                .filter(|&place| place == 0 || ints[place - 1].wrapping_add(1) != ints[place])
+        };
+        if starts().count() * MIN_MEAN_RUN > ints.len() {
+            return Dictionary::Ints(ints.into());
+        }
+        Dictionary::Runs {
+            runs: starts().map(|place| Run { place, first: ints[place] }).collect(),
+            len: ints.len(),
+        }
+    }
+
     /// From distinct values in ascending order, none NULL.
     pub fn new(values: &[Datum<'_>]) -> Self {
         let int = |datum: &Datum<'_>| if let Datum::Int(int) = datum { Some(*int) } else { None };
@@ -28,7 +59,9 @@ impl Dictionary {
                 if span < u64::from(codes_of_same_width) {
                     Dictionary::Offsets { base: *base, len: span as usize + 1 }
                 } else {
-                    Dictionary::Ints(values.iter().filter_map(int).collect())
+                    let mut ints = Vec::with_capacity(values.len());
+                    ints.extend(values.iter().filter_map(int));
+                    Dictionary::of_ints(ints)
                 }
             }
             _ => {
@@ -42,7 +75,7 @@ impl Dictionary {
                     bytes.extend_from_slice(string);
                     offsets.push(bytes.len() as u32);
                 }
-                Dictionary::Strings(Strings::new(offsets.into(), bytes.into()))
+                Dictionary::Strings(Strings::new(offsets, bytes))
             }
         }
     }
@@ -51,7 +84,7 @@ impl Dictionary {
     #[inline]
     pub fn len(&self) -> usize {
         match self {
-            Dictionary::Offsets { len, .. } => *len,
+            Dictionary::Offsets { len, .. } | Dictionary::Runs { len, .. } => *len,
             Dictionary::Ints(ints) => ints.len(),
             Dictionary::Strings(strings) => strings.len(),
         }
@@ -63,6 +96,7 @@ impl Dictionary {
         match self {
             Dictionary::Offsets { base, .. } => Datum::Int(base + index as i64),
             Dictionary::Ints(ints) => Datum::Int(ints[index]),
+            Dictionary::Runs { runs, .. } => Datum::Int(Run::value(runs, index)),
             Dictionary::Strings(strings) => Datum::Bytes(strings.get(index)),
         }
     }
@@ -75,6 +109,13 @@ impl Dictionary {
                 int.saturating_sub(*base).clamp(0, *len as i64) as usize
             }
             (Dictionary::Ints(ints), Bound::Int(int)) => ints.partition_point(|own| own < int),
+            (Dictionary::Runs { runs, len }, Bound::Int(int)) => {
+                let next = runs.partition_point(|run| run.first < *int);
+                let end = runs.get(next).map_or(*len, |run| run.place);
+                runs[..next].last().map_or(0, |run| {
+                    run.place + int.abs_diff(run.first).min((end - run.place) as u64) as usize
+                })
+            }
             (Dictionary::Strings(strings), Bound::Bytes(bytes)) => strings.rank(bytes),
             (_, Bound::End) => self.len(),
             // `Start`, or a string against the empty dictionary of a column of NULLs.
@@ -102,5 +143,35 @@ impl Dictionary {
     /// The length in bytes of the longest string.
     pub fn longest(&self) -> usize {
         if let Dictionary::Strings(strings) = self { strings.longest } else { 0 }
+    }
+}
+
+impl Run {
+    pub fn value(runs: &[Run], place: usize) -> i64 {
+        let run = runs[runs.partition_point(|run| run.place <= place) - 1];
+        run.first + (place - run.place) as i64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn runs_rank_as_the_list_that_they_stand_for() {
+        let ints = Vec::from_iter(
+            (i64::MIN..i64::MIN + 40).chain(-5..60).chain([99]).chain(i64::MAX - 40..=i64::MAX),
+        );
+        let dictionary = Dictionary::of_ints(ints.clone());
+        assert!(matches!(dictionary, Dictionary::Runs { .. }));
+        for (place, &int) in ints.iter().enumerate() {
+            assert_eq!(dictionary.datum(place + 1), Datum::Int(int));
+            for cut in [int, int.saturating_add(1), int.saturating_add(9)] {
+                assert_eq!(
+                    dictionary.rank(&Bound::Int(cut)),
+                    ints.partition_point(|own| *own < cut)
+                );
+            }
+        }
     }
 }

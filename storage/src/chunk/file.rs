@@ -8,7 +8,7 @@
 use std::sync::Arc;
 
 use super::strings::Strings;
-use super::{Codes, Column, Dictionary, Encoded};
+use super::{Codes, Column, Dictionary, Encoded, Run};
 
 const MAGIC: &[u8; 8] = b"CRSCHUNK";
 const FORMAT_VERSION: u32 = 1;
@@ -39,9 +39,17 @@ impl Encoded {
                     out.push(INTS);
                     put_array(&mut out, ints, i64::to_le_bytes);
                 }
+                Dictionary::Runs { runs, len } => {
+                    out.push(INTS);
+                    let ints = Vec::from_iter((0..*len).map(|place| Run::value(runs, place)));
+                    put_array(&mut out, &ints, i64::to_le_bytes);
+                }
                 Dictionary::Strings(strings) => {
                     out.push(STRINGS);
-                    put_array(&mut out, &strings.offsets, u32::to_le_bytes);
+                    let offsets = Vec::from_iter(
+                        (0..=strings.len()).map(|place| strings.offset(place) as u32),
+                    );
+                    put_array(&mut out, &offsets, u32::to_le_bytes);
                     put_array(&mut out, &strings.bytes, u8::to_le_bytes);
                 }
             }
@@ -84,7 +92,7 @@ impl Input<'_> {
         u64::from_le_bytes(self.take()?).try_into().ok()
     }
 
-    fn array<T, const N: usize>(&mut self, from_bytes: impl Fn([u8; N]) -> T) -> Option<Box<[T]>> {
+    fn array<T, const N: usize>(&mut self, from_bytes: impl Fn([u8; N]) -> T) -> Option<Vec<T>> {
         let length = self.size()?.checked_mul(N)?;
         Some(
             self.0
@@ -99,15 +107,15 @@ impl Input<'_> {
 
     fn column(&mut self, rows: usize) -> Option<Column> {
         let codes = match self.take()? {
-            [1] => Codes::Narrow(self.array(u8::from_le_bytes)?),
-            [2] => Codes::Wide(self.array(u16::from_le_bytes)?),
+            [1] => Codes::Narrow(self.array(u8::from_le_bytes)?.into()),
+            [2] => Codes::Wide(self.array(u16::from_le_bytes)?.into()),
             _ => return None,
         };
         let dictionary = match self.take()? {
             [OFFSETS] => {
                 Dictionary::Offsets { base: i64::from_le_bytes(self.take()?), len: self.size()? }
             }
-            [INTS] => Dictionary::Ints(self.array(i64::from_le_bytes)?),
+            [INTS] => Dictionary::of_ints(self.array(i64::from_le_bytes)?),
             [STRINGS] => Dictionary::Strings(Strings::new(
                 self.array(u32::from_le_bytes)?,
                 self.array(u8::from_le_bytes)?,

@@ -12,15 +12,19 @@ mod buffer;
 mod column;
 mod dictionary;
 mod file;
+mod pack;
 mod strings;
 
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::RwLock;
+use smallvec::SmallVec;
 
 pub(crate) use self::buffer::Buffer;
-pub(crate) use self::column::{CodeRange, Codes, Column, NULL_CODE, with_codes};
-pub(crate) use self::dictionary::Dictionary;
+pub(crate) use self::column::{
+    CELLS_AT_ONCE, CodeRange, Codes, Column, NULL_CODE, gather, with_codes,
+};
+pub(crate) use self::dictionary::{Dictionary, Run};
 use crate::marks::Marks;
 use crate::ring::HashedPlaces;
 use crate::value::stored::Datum;
@@ -51,6 +55,18 @@ pub(crate) trait RowSource {
 
     /// The rows' compressed form, if they are in it.
     fn encoded(&self) -> Option<&Encoded>;
+
+    /// The values of a row's first columns.
+    fn row(&self, row: usize, columns: usize) -> SmallVec<[Datum<'_>; CELLS_AT_ONCE]> {
+        let mut datums = SmallVec::new();
+        match self.encoded() {
+            Some(chunk) => {
+                gather((0..columns).map(|column| chunk.column(column)), &[row as u16], &mut datums)
+            }
+            None => datums.extend((0..columns).map(|column| self.datum(column, row))),
+        }
+        datums
+    }
 
     /// The value of a hidden column, which is never NULL.
     fn int(&self, column: ColumnId, row: usize) -> i64 {
@@ -140,7 +156,8 @@ pub(crate) struct Chunk {
 }
 
 impl Chunk {
-    pub fn new(id: u64, order: u64, data: Encoded, marks: Marks) -> Self {
+    pub fn new(id: u64, order: u64, mut data: Encoded, marks: Marks) -> Self {
+        data.pack();
         Self { id, order, data, marks: RwLock::new(marks), file_checksum: OnceLock::new() }
     }
 }

@@ -10,6 +10,8 @@ use std::hash::BuildHasher;
 
 use foldhash::fast::FixedState;
 
+use super::pack::{Array, Mover, relocate};
+
 /// Each level of the tree has one fence for this many of the level below: two cache lines.
 const FAN_OUT: usize = 16;
 
@@ -22,49 +24,74 @@ const SPARSE_STRIDE: usize = 8;
 const STRINGS_PER_WORD: usize = 8;
 
 pub(crate) struct Strings {
-    /// Where each string starts, and then where the last one ends.
-    pub offsets: Box<[u32]>,
-    pub bytes: Box<[u8]>,
+    /// Where each string starts, and then where the last one ends. `None` if all are equally long, as codes are.
+    offsets: Option<Array<u32>>,
+    len: usize,
+    pub bytes: Array<u8>,
     /// The length in bytes of the longest.
     pub longest: usize,
-    bloom: Box<[u64]>,
+    bloom: Array<u64>,
     /// The levels of the tree, from the root down. The last has the [`head`] of every `stride`th string.
-    fences: Box<[Box<[u64]>]>,
+    fences: Box<[Array<u64>]>,
     stride: usize,
 }
 
 impl Strings {
-    pub fn new(offsets: Box<[u32]>, bytes: Box<[u8]>) -> Self {
+    pub fn new(offsets: Vec<u32>, bytes: Vec<u8>) -> Self {
         let strings = offsets.windows(2).map(|ends| &bytes[ends[0] as usize..ends[1] as usize]);
         let longest = strings.clone().map(<[u8]>::len).max().unwrap_or(0);
 
-        let mut bloom = vec![0; strings.len() / STRINGS_PER_WORD + 1].into_boxed_slice();
+        let mut bloom = vec![0; strings.len() / STRINGS_PER_WORD + 1];
         for string in strings.clone() {
             let (word, bits) = bloom_bits(string, bloom.len());
             bloom[word] |= bits;
         }
 
         let stride = if strings.len() <= FULLY_FENCED_STRINGS { 1 } else { SPARSE_STRIDE };
-        let mut fences: Vec<Box<[u64]>> = vec![strings.step_by(stride).map(head).collect()];
+        let len = strings.len();
+        let mut fences: Vec<Array<u64>> = vec![strings.step_by(stride).map(head).collect()];
         while fences[0].len() > FAN_OUT {
             fences.insert(0, fences[0].iter().copied().step_by(FAN_OUT).collect());
         }
-        Self { offsets, bytes, longest, bloom, fences: fences.into(), stride }
+        let offsets = (longest * len != bytes.len()).then(|| offsets.into());
+        Self {
+            offsets,
+            len,
+            bytes: bytes.into(),
+            longest,
+            bloom: bloom.into(),
+            fences: fences.into(),
+            stride,
+        }
+    }
+
+    pub(super) fn relocate(&mut self, mover: &mut Mover) {
+        self.offsets.iter_mut().for_each(|offsets| relocate(offsets, mover));
+        relocate(&mut self.bytes, mover);
+        self.fences.iter_mut().chain([&mut self.bloom]).for_each(|words| relocate(words, mover));
+    }
+
+    /// Where a string starts, or past the last where that ends.
+    #[inline]
+    pub fn offset(&self, place: usize) -> usize {
+        self.offsets.as_ref().map_or(place * self.longest, |offsets| offsets[place] as usize)
     }
 
     pub fn len(&self) -> usize {
-        self.offsets.len() - 1
+        self.len
     }
 
     /// The memory that they take.
     pub fn size_bytes(&self) -> usize {
         let words = self.bloom.len() + self.fences.iter().map(|level| level.len()).sum::<usize>();
-        size_of_val(&self.offsets[..]) + self.bytes.len() + words * size_of::<u64>()
+        self.offsets.as_ref().map_or(0, |offsets| size_of_val(&offsets[..]))
+            + self.bytes.len()
+            + words * size_of::<u64>()
     }
 
     #[inline]
     pub fn get(&self, place: usize) -> &[u8] {
-        &self.bytes[self.offsets[place] as usize..self.offsets[place + 1] as usize]
+        &self.bytes[self.offset(place)..self.offset(place + 1)]
     }
 
     #[inline]

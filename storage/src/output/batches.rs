@@ -7,7 +7,7 @@ use arrow_array::RecordBatch;
 use smallvec::SmallVec;
 
 use super::interleave::Interleave;
-use crate::chunk::{Chunk, Column, with_codes};
+use crate::chunk::{CELLS_AT_ONCE, Chunk, gather};
 use crate::selection::Selection;
 use crate::value::stored::Datum;
 use crate::{ArrayBuilder, ColumnId, Type, Value, record_batch};
@@ -15,9 +15,6 @@ use crate::{ArrayBuilder, ColumnId, Type, Value, record_batch};
 /// A batch ends at either limit, but has at least one row.
 const MAX_BATCH_ROWS: usize = 4096;
 pub(super) const MAX_BATCH_BYTES: usize = 4 << 20;
-
-/// Few rows are decoded for several columns together, up to about this many values.
-const CELLS_AT_ONCE: usize = 128;
 
 /// Some rows of one chunk.
 pub(crate) struct Piece {
@@ -110,36 +107,16 @@ impl Decoder {
             let group = (CELLS_AT_ONCE / count).max(1);
             for (columns, builders) in self.columns.chunks(group).zip(builders.chunks_mut(group)) {
                 let columns = columns.iter().map(|(column, _)| chunk.data.column(*column));
-                gather(columns, &list[done..done + count], builders);
+                let mut datums = SmallVec::new();
+                gather(columns, &list[done..done + count], &mut datums);
+                for (builder, datums) in builders.iter_mut().zip(datums.chunks(count)) {
+                    datums.iter().for_each(|datum| builder.push_datum(*datum));
+                }
             }
             (rows, bytes) = (rows + count, bytes + count * row_bytes);
             self.current = (done + count < list.len()).then_some((chunk, list, done + count));
         }
         record_batch(builders.into_iter().map(ArrayBuilder::finish).collect(), rows)
-    }
-}
-
-/// Decodes some rows of some columns. A code, its dictionary entry and its string are each likely a
-/// cache miss. Each is fetched in a short loop of its own, so that the misses overlap.
-fn gather<'a>(
-    columns: impl Iterator<Item = &'a Column> + Clone,
-    rows: &[u16],
-    builders: &mut [ArrayBuilder],
-) {
-    let mut codes: SmallVec<[u16; CELLS_AT_ONCE]> = SmallVec::new();
-    for column in columns.clone() {
-        with_codes!(column, |all| codes
-            .extend(rows.iter().map(|row| Into::<u16>::into(all[usize::from(*row)]))));
-    }
-    let mut datums: SmallVec<[Datum<'_>; CELLS_AT_ONCE]> = SmallVec::new();
-    for (column, codes) in columns.zip(codes.chunks(rows.len())) {
-        datums.extend(codes.iter().map(|code| column.dictionary.datum(usize::from(*code))));
-    }
-    let first_byte =
-        |datum: &Datum<'_>| if let Datum::Bytes([first, ..]) = datum { *first } else { 0 };
-    std::hint::black_box(datums.iter().fold(0, |touched, datum| touched | first_byte(datum)));
-    for (builder, datums) in builders.iter_mut().zip(datums.chunks(rows.len())) {
-        datums.iter().for_each(|datum| builder.push_datum(*datum));
     }
 }
 

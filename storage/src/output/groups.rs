@@ -10,10 +10,11 @@ use serde::{Deserialize, Serialize};
 
 use super::local_groups::{Input, LocalGroups};
 use super::{Batches, Collector, Shape};
-use crate::chunk::{Encoded, RowSource};
+use crate::chunk::{Dictionary, Encoded, RowSource};
 use crate::selection::Selection;
 use crate::{
-    Accumulator, Aggregate, ColumnId, Error, Output, ROW_ID, ROW_VERSION, Result, Type, Value,
+    Accumulator, Aggregate, AggregateFunction, ColumnId, Error, Output, ROW_ID, ROW_VERSION,
+    Result, Type, Value,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -60,12 +61,22 @@ impl Groups {
                 .for_each(|count| count.add_integers(0, selection.len() as u64));
             return Ok(());
         }
-        let local = LocalGroups::new(selection, keys.iter().map(|key| chunk.column(*key)));
-        let places: Vec<usize> = local
-            .first_rows
-            .iter()
-            .map(|row| self.place(shape, chunk, usize::from(*row), &mut bytes))
-            .collect();
+        let is_sum = |it: &&Aggregate| {
+            matches!(it.function, AggregateFunction::Sum | AggregateFunction::Avg)
+        };
+        let mut summed =
+            aggregates.iter().filter(is_sum).filter_map(|it| Some(chunk.column(it.column?)));
+        let summed = summed.find(|column| matches!(column.dictionary, Dictionary::Offsets { .. }));
+        let local = LocalGroups::new(
+            shape.kernel,
+            selection,
+            keys.iter().map(|key| chunk.column(*key)),
+            summed,
+        );
+        let mut places = vec![0; local.number_limit()];
+        for &(number, row) in &local.firsts {
+            places[usize::from(number)] = self.place(shape, chunk, row.into(), &mut bytes);
+        }
         for (number, aggregate) in aggregates.iter().enumerate() {
             let column = aggregate.column.map(|column| chunk.column(column));
             let input = Input {

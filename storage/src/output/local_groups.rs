@@ -5,76 +5,170 @@
 
 use foldhash::HashMap;
 
-use crate::chunk::{Column, Dictionary, NULL_CODE, with_codes};
+use crate::chunk::{Column, Dictionary, NULL_CODE, Run};
 use crate::selection::Selection;
-use crate::{Accumulator, AggregateFunction, Result, Type, Value};
+use crate::{Accumulator, AggregateFunction, Kernel, Result, Type, Value};
 
 /// Local groups are numbered through a flat table if it has no more than this many cells for each
 /// row, and otherwise through a hash map.
 const TABLE_CELLS_PER_ROW: usize = 64;
 
+/// With this many rows for each of a key's codes, the code itself is the group's number.
+const ROWS_PER_CODE: usize = 2;
+
+/// Neighbouring rows of one group go to different states, so that none waits for the one before.
+const LANES: usize = 4;
+
 /// The selected rows of one chunk, grouped by their keys' codes.
-pub(super) struct LocalGroups {
-    rows: Vec<u16>,
-    /// The group of each of `rows`.
-    groups: Vec<u16>,
-    /// A row of each group.
-    pub first_rows: Vec<u16>,
+pub(super) struct LocalGroups<'a> {
+    kernel: Kernel,
+    selection: &'a Selection,
+    rows: usize,
+    /// The number of each row's group. Empty if there are no keys.
+    numbers: Vec<u16>,
+    /// The rows that have each number, which may be none.
+    counts: Vec<u32>,
+    /// The number and the first row of each group, in the order of those rows.
+    pub firsts: Vec<(u16, u16)>,
+    summed: Option<(&'a Column, Vec<Total>)>,
 }
 
-impl LocalGroups {
-    pub fn new<'a>(selection: &Selection, keys: impl Iterator<Item = &'a Column>) -> Self {
-        let rows = selection.to_list();
-        let mut local = Self { groups: vec![0; rows.len()], first_rows: vec![rows[0]], rows };
-        for key in keys {
-            let cells = local.first_rows.len() * key.code_count();
-            if cells <= local.rows.len() * TABLE_CELLS_PER_ROW {
-                let mut table = vec![u16::MAX; cells];
-                local.split(key, |cell, next| {
-                    if table[cell] == u16::MAX {
-                        table[cell] = next;
-                    }
-                    table[cell]
-                });
-            } else {
-                let mut map = HashMap::default();
-                local.split(key, |cell, next| *map.entry(cell).or_insert(next));
-            }
+/// The sum of some codes in 32 bits, how many are not NULL in 16, and how many there are in 16. No
+/// chunk has the rows to overflow any of them, so one addition serves all three.
+#[derive(Clone, Copy)]
+struct Total(u64);
+
+impl Total {
+    fn add(self, code: u16) -> Self {
+        Self(
+            self.0
+                + u64::from(code)
+                + (u64::from(usize::from(code) != NULL_CODE) << 32)
+                + (1 << 48),
+        )
+    }
+
+    fn sum(self) -> u32 {
+        self.0 as u32
+    }
+
+    fn values(self) -> u16 {
+        (self.0 >> 32) as u16
+    }
+
+    fn rows(self) -> u32 {
+        (self.0 >> 48) as u32
+    }
+}
+
+impl<'a> LocalGroups<'a> {
+    /// The codes of `summed` are added up in the pass that counts the rows.
+    pub fn new(
+        kernel: Kernel,
+        selection: &'a Selection,
+        keys: impl Iterator<Item = &'a Column>,
+        summed: Option<&'a Column>,
+    ) -> Self {
+        let rows = selection.len();
+        let mut local = Self {
+            kernel,
+            selection,
+            rows,
+            numbers: Vec::new(),
+            counts: vec![rows as u32],
+            firsts: Vec::new(),
+            summed: None,
+        };
+        keys.for_each(|key| local.split(key));
+        if let Some(column) = summed {
+            let totals = local.totals(column);
+            local.counts = totals.iter().map(|total| total.rows()).collect();
+            local.summed = Some((column, totals));
+        } else if !local.numbers.is_empty() {
+            local.counts = local.fold(&local.numbers, 0, |count, _| count + 1, |a, b| a + b);
         }
+        let mut is_missing: Vec<bool> = local.counts.iter().map(|count| *count > 0).collect();
+        let groups = is_missing.iter().filter(|it| **it).count();
+        let numbers = local.numbers.iter().copied().chain([0]);
+        let is_first =
+            |(number, _): &(u16, u16)| std::mem::take(&mut is_missing[usize::from(*number)]);
+        local.firsts = numbers
+            .zip(selection.rows().map(|row| row as u16))
+            .filter(is_first)
+            .take(groups)
+            .collect();
         local
     }
 
-    /// Splits the groups by one more key. `number(cell, next)` numbers a pair of a group and a code,
-    /// with `next` if it is new.
-    fn split(&mut self, key: &Column, mut number: impl FnMut(usize, u16) -> u16) {
-        let code_count = key.code_count();
-        self.first_rows.clear();
-        with_codes!(key, |codes| for (row, group) in self.rows.iter().zip(&mut self.groups) {
-            let next = self.first_rows.len() as u16;
-            *group = number(
-                usize::from(*group) * code_count + usize::from(codes[usize::from(*row)]),
-                next,
-            );
-            if *group == next {
-                self.first_rows.push(*row);
+    /// Splits the groups by one more key.
+    fn split(&mut self, key: &Column) {
+        let (codes, code_count) = (self.codes(key), key.code_count());
+        let cells = self.counts.len() * code_count;
+        if self.numbers.is_empty() && cells * ROWS_PER_CODE <= self.rows {
+            self.numbers = codes;
+            return self.counts.resize(cells, 0);
+        }
+        self.numbers.resize(self.rows, 0);
+        let pairs = self.numbers.iter_mut().zip(codes);
+        let pairs = pairs
+            .map(|(number, code)| (usize::from(*number) * code_count + usize::from(code), number));
+        let mut next = 0;
+        if cells <= self.rows * TABLE_CELLS_PER_ROW {
+            let mut table = vec![u16::MAX; cells];
+            for (cell, number) in pairs {
+                if table[cell] == u16::MAX {
+                    (table[cell], next) = (next, next + 1);
+                }
+                *number = table[cell];
             }
-        });
+        } else {
+            let mut map = HashMap::default();
+            for (cell, number) in pairs {
+                *number = *map.entry(cell).or_insert(next);
+                next = map.len() as u16;
+            }
+        }
+        self.counts.resize(next.into(), 0);
     }
 
-    /// Folds the codes of each group's rows.
-    fn fold<S: Copy>(&self, column: &Column, start: S, step: impl Fn(S, usize) -> S) -> Vec<S> {
-        with_codes!(column, |codes| {
-            let codes = self.rows.iter().map(|row| usize::from(codes[usize::from(*row)]));
-            if self.first_rows.len() == 1 {
-                return vec![codes.fold(start, step)];
+    /// More than any group's number.
+    pub fn number_limit(&self) -> usize {
+        self.counts.len()
+    }
+
+    fn codes(&self, column: &Column) -> Vec<u16> {
+        self.kernel.gather(column, self.selection, self.rows)
+    }
+
+    fn totals(&self, column: &Column) -> Vec<Total> {
+        match &self.summed {
+            Some((summed, totals)) if std::ptr::eq(*summed, column) => totals.clone(),
+            _ => self.fold(&self.codes(column), Total(0), Total::add, |a, b| Total(a.0 + b.0)),
+        }
+    }
+
+    /// Folds the codes of each group's rows, in any order. The states are by the groups' numbers.
+    fn fold<S: Copy>(
+        &self,
+        codes: &[u16],
+        start: S,
+        step: impl Fn(S, u16) -> S,
+        merge: impl Fn(S, S) -> S,
+    ) -> Vec<S> {
+        if self.numbers.is_empty() {
+            return vec![codes.iter().copied().fold(start, step)];
+        }
+        let mut states = vec![[start; LANES]; self.number_limit()];
+        let mut add = |numbers: &[u16], codes: &[u16]| {
+            for (lane, (number, code)) in numbers.iter().zip(codes).enumerate() {
+                let state = &mut states[usize::from(*number)][lane];
+                *state = step(*state, *code);
             }
-            let mut states = vec![start; self.first_rows.len()];
-            for (code, group) in codes.zip(&self.groups) {
-                let state = &mut states[usize::from(*group)];
-                *state = step(*state, code);
-            }
-            states
-        })
+        };
+        let (numbers, codes) = (self.numbers.as_chunks::<LANES>(), codes.as_chunks::<LANES>());
+        numbers.0.iter().zip(codes.0).for_each(|(numbers, codes)| add(numbers, codes));
+        add(numbers.1, codes.1);
+        states.into_iter().map(|lanes| lanes.into_iter().fold(start, &merge)).collect()
     }
 }
 
@@ -96,70 +190,78 @@ impl Feed {
 
 /// One aggregate over one chunk's local groups.
 pub(super) struct Input<'a> {
-    pub local: &'a LocalGroups,
+    pub local: &'a LocalGroups<'a>,
     pub function: AggregateFunction,
     pub ty: Type,
 }
 
 impl Input<'_> {
+    /// `feed` is given the number of a group.
     pub fn feed(
         &self,
         column: Option<&Column>,
         mut feed: impl FnMut(usize, Feed) -> Result<()>,
     ) -> Result<()> {
         let local = self.local;
-        let mut each = |feeds: &mut dyn Iterator<Item = Feed>| {
-            feeds.enumerate().try_for_each(|(group, own)| feed(group, own))
+        let mut each = |own: &dyn Fn(usize) -> Feed| {
+            local.firsts.iter().try_for_each(|&(number, _)| feed(number.into(), own(number.into())))
         };
         let Some(column) = column else {
-            let mut counts = vec![0; local.first_rows.len()];
-            local.groups.iter().for_each(|group| counts[usize::from(*group)] += 1);
-            return each(&mut counts.into_iter().map(|count| Feed::Integers(0, count)));
+            return each(&|group| Feed::Integers(0, local.counts[group].into()));
         };
-        let value =
-            |code: usize| Feed::Value(Value::from_datum(column.dictionary.datum(code), self.ty));
+        let codes = || local.codes(column);
+        let value = |code: u16| {
+            Feed::Value(Value::from_datum(column.dictionary.datum(code.into()), self.ty))
+        };
+
+        let sums = |int: &dyn Fn(usize) -> i64| {
+            let add = |(sum, count), code: u16| match usize::from(code).checked_sub(1) {
+                Some(place) => (sum + i128::from(int(place)), count + 1),
+                None => (sum, count),
+            };
+            local.fold(&codes(), (0, 0), add, |a, b| (a.0 + b.0, a.1 + b.1))
+        };
         let is_integer = matches!(self.ty, Type::Int2 | Type::Int4 | Type::Int8);
         match (self.function, &column.dictionary) {
             (AggregateFunction::Count, _) => {
-                let counts =
-                    local.fold(column, 0, |count, code| count + u64::from(code != NULL_CODE));
-                each(&mut counts.into_iter().map(|count| Feed::Integers(0, count)))
+                let totals = local.totals(column);
+                each(&|group| Feed::Integers(0, totals[group].values().into()))
             }
             (AggregateFunction::Max, _) => {
-                each(&mut local.fold(column, NULL_CODE, usize::max).into_iter().map(value))
+                let greatest = local.fold(&codes(), 0, u16::max, u16::max);
+                each(&|group| value(greatest[group]))
             }
             (AggregateFunction::Min, _) => {
                 // One less than NULL's code wraps round to the greatest number.
-                let least =
-                    local.fold(column, usize::MAX, |least, code| least.min(code.wrapping_sub(1)));
-                each(&mut least.into_iter().map(|least| value(least.wrapping_add(1))))
+                let least = local.fold(
+                    &codes(),
+                    u16::MAX,
+                    |least, code| least.min(code.wrapping_sub(1)),
+                    u16::min,
+                );
+                each(&|group| value(least[group].wrapping_add(1)))
             }
             (_, Dictionary::Offsets { base, .. }) if is_integer => {
-                let sums = local.fold(column, (0, 0), |(sum, count), code| {
-                    (sum + code as u64, count + u64::from(code != NULL_CODE))
-                });
-                let total = |(sum, count): (u64, u64)| {
-                    i128::from(sum) + (i128::from(*base) - 1) * i128::from(count)
-                };
-                each(&mut sums.into_iter().map(|sums| Feed::Integers(total(sums), sums.1)))
+                let totals = local.totals(column);
+                each(&|group| {
+                    let (sum, count) = (totals[group].sum(), totals[group].values());
+                    Feed::Integers(
+                        i128::from(sum) + (i128::from(*base) - 1) * i128::from(count),
+                        count.into(),
+                    )
+                })
             }
             (_, Dictionary::Ints(ints)) if is_integer => {
-                let add = |(sum, count), code: usize| {
-                    code.checked_sub(1)
-                        .map_or((sum, count), |index| (sum + i128::from(ints[index]), count + 1))
-                };
-                each(
-                    &mut local
-                        .fold(column, (0, 0), add)
-                        .into_iter()
-                        .map(|(sum, count)| Feed::Integers(sum, count)),
-                )
+                let sums = sums(&|place| ints[place]);
+                each(&|group| Feed::Integers(sums[group].0, sums[group].1))
+            }
+            (_, Dictionary::Runs { runs, .. }) if is_integer => {
+                let sums = sums(&|place| Run::value(runs, place));
+                each(&|group| Feed::Integers(sums[group].0, sums[group].1))
             }
             _ => {
-                let mut rows = local.rows.iter().zip(&local.groups);
-                rows.try_for_each(|(row, group)| {
-                    feed(usize::from(*group), value(column.code(usize::from(*row))))
-                })
+                let numbers = local.numbers.iter().copied().chain(std::iter::repeat(0));
+                numbers.zip(codes()).try_for_each(|(number, code)| feed(number.into(), value(code)))
             }
         }
     }

@@ -6,6 +6,7 @@
 //! that wants this chunk shares the visit.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::join::{Join, Operand};
 use super::optimizer::Plan;
@@ -13,6 +14,24 @@ use crate::TableId;
 use crate::chunk::Chunk;
 use crate::filter::Conjunction;
 use crate::read::SegmentRead;
+
+static FINISHED: AtomicU64 = AtomicU64::new(0);
+static COMPANY: AtomicU64 = AtomicU64::new(0);
+
+/// How much this process's scans have been shared.
+#[derive(Clone, Copy, Debug)]
+pub struct Sharing {
+    /// The times that a read has come round a segment.
+    pub scans: u64,
+    /// The sum, over those, of the reads that were then in the same cycle, itself included.
+    pub company: u64,
+}
+
+impl Sharing {
+    pub fn so_far() -> Self {
+        Self { scans: FINISHED.load(Ordering::Relaxed), company: COMPANY.load(Ordering::Relaxed) }
+    }
+}
 
 /// Where a chunk lies on the clock's face. A compacted chunk has the order of one that it replaced.
 type Hour = (u64, u64);
@@ -108,10 +127,16 @@ impl Clock {
             scan.chunks_left -= 1;
         }
 
+        let company = face.scans.len() as u64;
         for scan in
             face.scans.extract_if(.., |scan| scan.chunks_left == 0 || !scan.read.wants_more())
         {
             scan.read.finish();
+        }
+        let finished = company - face.scans.len() as u64;
+        if finished > 0 {
+            FINISHED.fetch_add(finished, Ordering::Relaxed);
+            COMPANY.fetch_add(finished * company, Ordering::Relaxed);
         }
         if !face.scans.is_empty() {
             self.faces.push_back(face);

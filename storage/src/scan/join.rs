@@ -14,6 +14,9 @@ use crate::selection::Selection;
 /// For so few rows, testing their values is cheaper than searching a dictionary for the constant.
 const FEW_ROWS: usize = 2;
 
+/// Vector passes that share the tiles of a column. The results of more would crowd the cache.
+const PASSES_AT_ONCE: usize = 8;
+
 /// An operation, as the join sees it.
 pub(crate) trait Operand {
     fn conjunction_and_plan(&mut self) -> (&Conjunction, &mut Plan);
@@ -36,7 +39,12 @@ pub(crate) struct Join {
 
 impl Join {
     pub fn new(kernel: Kernel, strategy: Strategy) -> Self {
-        Self { kernel, strategy, drivers: Vec::new(), selections: vec![Selection::default()] }
+        Self {
+            kernel,
+            strategy,
+            drivers: Vec::new(),
+            selections: vec![Selection::default(); PASSES_AT_ONCE],
+        }
     }
 
     /// Calls `found` once for each operand that some rows pass.
@@ -77,9 +85,16 @@ impl Join {
                 choose_indexed(*strategy, *kernel, (column, chunk.rows), drivers, |driver| {
                     &driver.ranges
                 });
-            for driver in &drivers[indexed..] {
-                kernel.select(column, &driver.ranges, chunk.rows, &mut selections[0]);
-                finish(&mut operands[driver.operand], &mut selections[0]);
+            for drivers in drivers[indexed..].chunks(PASSES_AT_ONCE) {
+                kernel.select(
+                    column,
+                    drivers.iter().map(|driver| &driver.ranges[..]),
+                    chunk.rows,
+                    selections,
+                );
+                for (driver, selection) in drivers.iter().zip(selections.iter_mut()) {
+                    finish(&mut operands[driver.operand], selection);
+                }
             }
             for drivers in drivers[..indexed].chunks(MAX_INDEXED_OPERATIONS) {
                 selections.resize_with(selections.len().max(drivers.len()), Selection::default);

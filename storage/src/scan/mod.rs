@@ -18,6 +18,7 @@ mod optimizer;
 mod threads;
 
 pub(crate) use self::clock::Scan;
+pub use self::clock::Sharing;
 pub(crate) use self::join::{Join, Operand};
 pub use self::kernel::Kernel;
 pub(crate) use self::optimizer::Plan;

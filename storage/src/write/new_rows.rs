@@ -35,7 +35,7 @@ impl<'a> NewRows<'a> {
             table,
             writer,
             full: Vec::new(),
-            rest: Buffer::new(&table.schema),
+            rest: table.take_buffer(),
             border: group.filter(can_leave),
             emigrants: (!change.only_adds()).then(Vec::new),
             scratch: Vec::new(),
@@ -74,10 +74,10 @@ impl<'a> NewRows<'a> {
                 .iter()
                 .try_for_each(|value| fitting(value, *ty).map(|value| packed.push(value)))?;
         }
-        let mut new = packed.datums();
-        let datums = assigned.iter().enumerate().map_while(|(column, value)| match value {
+        let (mut new, old) = (packed.datums(), source.row(row, assigned.len()));
+        let datums = assigned.iter().zip(old).map_while(|(value, old)| match value {
             Some(_) => new.next(),
-            None => Some(source.datum(column, row)),
+            None => Some(old),
         });
         self.push(source.int(ROW_ID, row), datums, &mut Vec::new())
     }
@@ -99,6 +99,7 @@ impl<'a> NewRows<'a> {
 
     pub fn append_to_table(self) {
         self.table.append(self.writer, self.full, &self.rest);
+        self.table.keep_buffer(self.rest);
     }
 
     /// `row` is room for the values, in case they are needed twice.

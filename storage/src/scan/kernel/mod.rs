@@ -2,24 +2,32 @@
 //!
 //! An instruction set supplies one thing for each width of code: how to compare a block of 64 codes
 //! with a range, giving 64 bits. The loop around that is written once, in [`Pass::run`], and is
-//! inlined into each. It has no branch that depends on a match: every block is written out, and the
-//! output advances only past one that kept a row.
+//! inlined into each. It has no branch for each block that depends on a match.
 //!
 //! A range test is one unsigned comparison, `code - first <= last - first`.
 
 #![allow(unsafe_code)]
 
+mod gather;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod portable;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
+use std::ops::Range;
+
 use crate::chunk::{CodeRange, Codes, Column};
 use crate::selection::{BLOCK_ROWS, Block, Selection};
 
 /// With more ranges than this, looking each code up in a table beats comparing it with each range.
 pub(super) const MAX_COMPARED_RANGES: usize = 8;
+
+/// Half of the smallest level-1 cache in common use.
+const TILE_BYTES: usize = 16 << 10;
+
+/// A pass notes the masks of this many blocks, and then picks out those that are not empty.
+const MASKS_AT_ONCE: usize = 64;
 
 /// An instruction set that this processor has. There is no way to name one that it lacks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,24 +83,38 @@ impl Kernel {
         }
     }
 
-    /// Sets `selection` to those of a chunk's `rows` whose code is in one of the ranges.
-    pub(crate) fn select(
+    /// Sets each selection to those of a chunk's `rows` whose code is in one of its ranges.
+    ///
+    /// The column is taken a tile at a time, so that all passes but the first find it in the fastest cache.
+    pub(crate) fn select<'a>(
         self,
         column: &Column,
-        ranges: &[CodeRange],
+        predicates: impl Iterator<Item = &'a [CodeRange]> + Clone,
         rows: usize,
-        selection: &mut Selection,
+        selections: &mut [Selection],
     ) {
-        if ranges.len() == 1 {
-            self.pass(column, ranges, true, selection);
-            // The codes past the last row are NULLs, which may have matched.
+        for (ranges, selection) in predicates.clone().zip(&mut *selections) {
+            selection.blocks.clear();
+            if ranges.len() != 1 {
+                selection.set_range(0..rows);
+                self.narrow(column, ranges, selection);
+            }
+        }
+        let (blocks, tile) =
+            (rows.div_ceil(BLOCK_ROWS), TILE_BYTES / (BLOCK_ROWS * column.code_bytes()));
+        for start in (0..blocks).step_by(tile) {
+            for (ranges, selection) in predicates.clone().zip(&mut *selections) {
+                if ranges.len() == 1 {
+                    self.pass(column, ranges, Some(start..blocks.min(start + tile)), selection);
+                }
+            }
+        }
+        // The codes past the last row are NULLs, which may have matched.
+        for (_, selection) in predicates.zip(selections) {
             if let Some(last) = selection.blocks.pop_if(|block| block.index == rows / BLOCK_ROWS) {
                 let mask = last.mask & !(u64::MAX << (rows % BLOCK_ROWS));
                 selection.blocks.extend((mask != 0).then_some(Block { mask, ..last }));
             }
-        } else {
-            selection.set_range(0..rows);
-            self.narrow(column, ranges, selection);
         }
     }
 
@@ -101,7 +123,7 @@ impl Kernel {
         match ranges {
             [] => selection.blocks.clear(),
             [all] if usize::from(all.last - all.first) + 1 == column.code_count() => {}
-            _ if ranges.len() <= MAX_COMPARED_RANGES => self.pass(column, ranges, false, selection),
+            _ if ranges.len() <= MAX_COMPARED_RANGES => self.pass(column, ranges, None, selection),
             _ => {
                 let mut is_wanted = vec![false; column.code_count()];
                 ranges
@@ -116,13 +138,13 @@ impl Kernel {
         self,
         column: &Column,
         ranges: &[CodeRange],
-        whole_chunk: bool,
+        tile: Option<Range<usize>>,
         selection: &mut Selection,
     ) {
         let blocks = &mut selection.blocks;
         macro_rules! dispatch {
             ($codes:expr, $width:ident) => {{
-                let pass = Pass { codes: $codes.as_chunks().0, ranges, whole_chunk, blocks };
+                let pass = Pass { codes: $codes.as_chunks().0, ranges, tile, blocks };
                 match self.0 {
                     #[cfg(target_arch = "x86_64")]
                     // SAFETY: a `Kernel` is made only by `available`, which detected the feature.
@@ -147,8 +169,8 @@ impl Kernel {
 struct Pass<'a, T> {
     codes: &'a [[T; BLOCK_ROWS]],
     ranges: &'a [CodeRange],
-    /// Whether to start from every row rather than from `blocks`. Then there is one range.
-    whole_chunk: bool,
+    /// If given, the matches among all rows of these blocks are added to `blocks`. Then there is one range.
+    tile: Option<Range<usize>>,
     blocks: &'a mut Vec<Block>,
 }
 
@@ -156,21 +178,24 @@ impl<T: Copy + Into<u16>> Pass<'_, T> {
     /// `compare(codes, first, span)` sets a bit for each code with `code - first <= span`.
     #[inline(always)]
     fn run(self, compare: impl Fn(&[T; BLOCK_ROWS], u16, u16) -> u64) {
-        let Pass { codes, ranges, whole_chunk, blocks } = self;
+        let Pass { codes, ranges, tile, blocks } = self;
         let (first, span) = (ranges[0].first, ranges[0].last - ranges[0].first);
-        if whole_chunk {
-            blocks.clear();
-            blocks.reserve(codes.len());
-            let out = blocks.as_mut_ptr();
-            let mut kept = 0;
-            for (index, block) in codes.iter().enumerate() {
-                let mask = compare(block, first, span);
-                // SAFETY: `kept <= index`, and there is room for a block at every index.
-                unsafe { out.add(kept).write(Block { index, mask }) };
-                kept += usize::from(mask != 0);
+        if let Some(tile) = tile {
+            for (codes, start) in
+                codes[tile.clone()].chunks(MASKS_AT_ONCE).zip(tile.step_by(MASKS_AT_ONCE))
+            {
+                let mut masks = [0; MASKS_AT_ONCE];
+                let pairs = masks.iter_mut().zip(codes);
+                // With the constant, the subtraction and the comparison become one test of equality.
+                if span == 0 {
+                    pairs.for_each(|(mask, block)| *mask = compare(block, first, 0));
+                } else {
+                    pairs.for_each(|(mask, block)| *mask = compare(block, first, span));
+                }
+                let mask = portable::pack(masks.map(|mask| u8::from(mask != 0)));
+                let hits = Block { index: 0, mask }.rows();
+                blocks.extend(hits.map(|hit| Block { index: start + hit, mask: masks[hit] }));
             }
-            // SAFETY: `kept` grew only past a place that had just been written.
-            unsafe { blocks.set_len(kept) };
         } else if ranges.len() > 1 {
             keep_matches(blocks, |block| {
                 let masks = ranges.iter().map(|range| {
@@ -218,10 +243,10 @@ mod tests {
     #[test]
     fn every_kernel_equals_a_loop_over_the_rows() {
         let mut random = StdRng::seed_from_u64(1);
-        for _ in 0..400 {
+        for _ in 0..200 {
             // The largest codes of each width have the sign bit set.
             let greatest: u16 = [3, 255, 256, u16::MAX][random.random_range(0..4)];
-            let rows = [1, 64, 700, 2_048][random.random_range(0..4)];
+            let rows = [1, 64, 700, 17_000][random.random_range(0..4)];
             let values: Vec<_> = (0..300)
                 .map(|_| random.random_range(1..=greatest))
                 .map(|int| Datum::Int(int.into()))
@@ -254,7 +279,14 @@ mod tests {
                     candidates.rows().filter(is_in).collect(),
                     "{kernel:?} {ranges:?}"
                 );
-                kernel.select(&column, &ranges, rows, &mut selection);
+                let codes = Vec::from_iter(candidates.rows().map(|row| column.code(row) as u16));
+                assert_eq!(kernel.gather(&column, &candidates, codes.len()), codes, "{kernel:?}");
+                kernel.select(
+                    &column,
+                    [&ranges[..]].into_iter(),
+                    rows,
+                    std::slice::from_mut(&mut selection),
+                );
                 assert_eq!(selection, (0..rows).filter(is_in).collect(), "{kernel:?} {ranges:?}");
             }
         }

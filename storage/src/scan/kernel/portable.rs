@@ -17,7 +17,7 @@ pub(super) fn wide(pass: Pass<'_, u16>) {
 
 /// Makes a bit of each byte, all 0 or 1. The product gathers eight of them in its top byte.
 #[inline(always)]
-fn pack(flags: [u8; BLOCK_ROWS]) -> u64 {
+pub(super) fn pack(flags: [u8; BLOCK_ROWS]) -> u64 {
     let bytes = flags
         .as_chunks()
         .0

@@ -4,6 +4,50 @@ pub(super) mod avx512 {
     use std::arch::x86_64::*;
 
     use super::super::Pass;
+    use crate::chunk::Codes;
+    use crate::selection::Block;
+
+    /// Adds the codes of the blocks' rows to `out`.
+    #[target_feature(enable = "avx512bw,avx512vbmi2,popcnt")]
+    pub(in super::super) fn gather(codes: &Codes, blocks: &[Block], out: &mut Vec<u16>) {
+        let mut keep = |codes: __m512i, mask: u32| {
+            out.reserve(32);
+            // SAFETY: there is room for all 32 codes, and the length grows by no more than were stored.
+            unsafe {
+                let end = out.as_mut_ptr().add(out.len());
+                _mm512_storeu_si512(end.cast(), _mm512_maskz_compress_epi16(mask, codes));
+                out.set_len(out.len() + mask.count_ones() as usize);
+            }
+        };
+        let halves = |it: &Block| {
+            [(2 * it.index, it.mask as u32), (2 * it.index + 1, (it.mask >> 32) as u32)]
+        };
+        match codes {
+            Codes::Narrow(codes) => {
+                let codes: &[[u8; 32]] = codes.as_chunks().0;
+                for block in blocks {
+                    for (half, mask) in halves(block) {
+                        // SAFETY: half a block is 32 bytes, and the load needs no alignment.
+                        keep(
+                            _mm512_cvtepu8_epi16(unsafe {
+                                _mm256_loadu_si256(codes[half].as_ptr().cast())
+                            }),
+                            mask,
+                        );
+                    }
+                }
+            }
+            Codes::Wide(codes) => {
+                let codes: &[[u16; 32]] = codes.as_chunks().0;
+                for block in blocks {
+                    for (half, mask) in halves(block) {
+                        // SAFETY: half a block is 64 bytes, and the load needs no alignment.
+                        keep(unsafe { _mm512_loadu_si512(codes[half].as_ptr().cast()) }, mask);
+                    }
+                }
+            }
+        }
+    }
 
     #[target_feature(enable = "avx512bw")]
     pub(in super::super) fn narrow(pass: Pass<'_, u8>) {

@@ -1,4 +1,6 @@
-"""Runs DuckDB in process for the Ticket benchmark, on the database file named as its argument.
+"""Runs DuckDB or ClickHouse in process for the Ticket benchmark.
+
+Its arguments are the package, duckdb or chdb, and the path of the database.
 
 Each request is a line of JSON on standard input, and each reply is a line on standard output,
 either {"ok": ...} or {"error": "..."}.
@@ -7,8 +9,8 @@ either {"ok": ...} or {"error": "..."}.
     {"trial": {...}}    The fields of Trial, followed by its closed-loop statements and then its
                         paced ones, one a line. The reply holds the fields of Samples.
 
-A trial follows the rules in src/load/mod.rs, with a thread for each connection. DuckDB releases
-the interpreter's lock while it plans and runs a statement.
+A trial follows the rules in src/load/mod.rs, with a thread for each connection. Both systems release
+the interpreter's lock while they run a statement.
 """
 
 import dataclasses
@@ -27,6 +29,26 @@ class Connection(Protocol):
     def cursor(self) -> "Connection": ...
     def execute(self, sql: str) -> "Connection": ...
     def fetchall(self) -> list[tuple[object, ...]]: ...
+
+
+class ClickHouse:
+    """A connection of chdb, with that interface and with SQL's answer for an aggregate of no rows."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.connection = importlib.import_module("chdb").connect(path)
+        self.connection.query("SET aggregate_functions_null_for_empty = 1")
+        self.result = b""
+
+    def cursor(self) -> "ClickHouse":
+        return ClickHouse(self.path)
+
+    def execute(self, sql: str) -> "ClickHouse":
+        self.result = self.connection.query(sql, "JSONCompactEachRow").bytes()
+        return self
+
+    def fetchall(self) -> list[tuple[object, ...]]:
+        return [tuple(json.loads(line)) for line in self.result.splitlines()]
 
 
 @dataclasses.dataclass
@@ -65,7 +87,7 @@ class Client:
             if sent >= self.window_end:
                 return
             self.run(connection, sql, sent, self.closed_micros)
-        raise RuntimeError("DuckDB used up the statements prepared for it")
+        raise RuntimeError("the system used up the statements prepared for it")
 
     def pace(self, connection: Connection, writes: Iterator[tuple[int, str]]) -> None:
         for number, sql in writes:
@@ -110,10 +132,16 @@ def as_text(value: object) -> str | None:
     return None if value is None else str(value)
 
 
-def main() -> None:
-    database: Connection = importlib.import_module("duckdb").connect(sys.argv[1])
+def connect(package: str, path: str) -> Connection:
+    if package == "chdb":
+        return ClickHouse(path)
+    database: Connection = importlib.import_module(package).connect(path)
     # The bar would be drawn among the replies.
-    database.execute("SET enable_progress_bar = false")
+    return database.execute("SET enable_progress_bar = false")
+
+
+def main() -> None:
+    database = connect(sys.argv[1], sys.argv[2])
     while line := sys.stdin.readline():
         request = json.loads(line)
         reply: dict[str, object]

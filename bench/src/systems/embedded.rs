@@ -1,7 +1,7 @@
-//! DuckDB, inside the Python process of `duckdb_driver.py`, which describes the requests.
+//! DuckDB or ClickHouse, inside the Python process of `embedded_driver.py`, which describes the requests.
 //!
 //! The statements of a trial are written and handed over beforehand, and the driver times them
-//! itself, so DuckDB pays for no socket and no pipe.
+//! itself, so the system pays for no socket and no pipe.
 
 use std::path::Path;
 use std::process::Stdio;
@@ -19,12 +19,12 @@ use crate::load::{Samples, Trial};
 use crate::machine::cores;
 use crate::ticket::{Statements, Stream};
 
-const DRIVER: &str = include_str!("../../duckdb_driver.py");
+const DRIVER: &str = include_str!("../../embedded_driver.py");
 
-/// The driver is handed statements for this rate, and fails the run if DuckDB uses them up.
+/// The driver is handed statements for this rate, and fails the run if the system uses them up.
 const MAX_STATEMENTS_PER_CORE_SECOND: f64 = 5_000.0;
 
-pub struct DuckDb {
+pub struct Embedded {
     requests: ChildStdin,
     replies: BufReader<ChildStdout>,
     pub process: Process,
@@ -37,17 +37,17 @@ enum Reply<T> {
     Error(String),
 }
 
-impl DuckDb {
-    pub fn start(python: &Path) -> Result<DuckDb> {
+impl Embedded {
+    pub fn start(python: &Path, package: &str) -> Result<Embedded> {
         let directory = temporary_directory()?;
-        let database = directory.path().join("bench.duckdb");
+        let database = directory.path().join("bench");
         let mut process = Process::spawn(python, "KILL", directory, |command| {
-            command.args(["-I", "-c", DRIVER]).arg(database);
+            command.args(["-I", "-c", DRIVER, package]).arg(database);
             command.stdin(Stdio::piped()).stdout(Stdio::piped())
         })?;
         let requests = ChildStdin::from_std(process.child.stdin.take().expect("it is piped"))?;
         let replies = ChildStdout::from_std(process.child.stdout.take().expect("it is piped"))?;
-        Ok(DuckDb { requests, replies: BufReader::new(replies), process })
+        Ok(Embedded { requests, replies: BufReader::new(replies), process })
     }
 
     pub async fn query(&mut self, sql: &str) -> Result<Answer> {
@@ -76,10 +76,10 @@ impl DuckDb {
     }
 
     async fn call<T: DeserializeOwned>(&mut self, request: &str) -> Result<T> {
-        self.requests.write_all(request.as_bytes()).await.context("DuckDB's driver stopped")?;
+        self.requests.write_all(request.as_bytes()).await.context("the driver stopped")?;
         let mut reply = String::new();
         self.replies.read_line(&mut reply).await?;
-        match serde_json::from_str(&reply).context("DuckDB's driver gave no reply")? {
+        match serde_json::from_str(&reply).context("the driver gave no reply")? {
             Reply::Ok(value) => Ok(value),
             Reply::Error(message) => Err(anyhow!(message)),
         }
