@@ -9,7 +9,7 @@ use anyhow::{Result, anyhow, bail};
 use crescando_table::{Address, ClusterOptions, Quic};
 
 /// Not a flag, since anyone on the machine can read a command line.
-const SECRET_VARIABLE: &str = "CRESCANDO_CLUSTER_SECRET";
+pub const SECRET_VARIABLE: &str = "CRESCANDO_CLUSTER_SECRET";
 
 /// A shorter secret is hardly random enough to withstand guessing.
 const ADVISED_SECRET_BYTES: usize = 16;
@@ -103,7 +103,7 @@ fn parse_node(text: &str) -> Result<Address, std::io::Error> {
     Quic::check_address(text).map(|()| text.into())
 }
 
-fn parse_time(text: &str) -> Result<Duration, &'static str> {
+pub fn parse_time(text: &str) -> Result<Duration, &'static str> {
     let time = text.parse::<jiff::SignedDuration>().ok().and_then(|time| time.try_into().ok());
     match time {
         None => Err("expected a time such as 30s, 5min or 2h"),

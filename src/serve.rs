@@ -1,22 +1,27 @@
 //! `crescando serve`: opens the database, serves it, and closes it.
 
-use std::io::{ErrorKind, Write};
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use crescando_planner::Planner;
 use crescando_storage::memory;
 use crescando_table::{Database, EngineOptions, Options};
-use tokio::net::{TcpListener, TcpSocket};
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
 
+use crate::logging::{self, announce};
+use crate::signals::StopSignals;
 use crate::size::parse_size;
-use crate::{cluster, tls};
+use crate::{cluster, console, port, tls};
 
-/// Connections that may wait to be accepted, as when a large pool opens all of its at once.
-const LISTEN_BACKLOG: u32 = 4096;
+/// What the lines start with by which scripts, and the demo, learn a server's ports.
+pub const LISTENING_ON: &str = "listening on ";
+pub const CLUSTER_ADDRESS_IS: &str = "cluster address is ";
 
 /// Far more than any machine has cores, so that a slip of the finger is an error and not a crash.
 const MAX_SCAN_THREADS: i64 = 1024;
@@ -24,7 +29,7 @@ const MAX_SCAN_THREADS: i64 = 1024;
 const MAX_CONNECTIONS: i64 = 1_000_000;
 
 /// Not a flag, since anyone on the machine can read a command line.
-const PASSWORD_VARIABLE: &str = "CRESCANDO_PASSWORD";
+pub const PASSWORD_VARIABLE: &str = "CRESCANDO_PASSWORD";
 
 /// How long a node that has been removed still serves, so that its clients hear why their statements
 /// end, and one of them perhaps that its `remove_node` has succeeded.
@@ -34,7 +39,7 @@ const FAREWELL: Duration = Duration::from_secs(1);
 pub struct Flags {
     /// Where to accept connections; port 0 is any free one. Beyond loopback, CRESCANDO_PASSWORD must
     /// hold the password of the user postgres
-    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:5433", value_parser = parse_address)]
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:5433", value_parser = port::parse)]
     listen: SocketAddr,
 
     /// Where the log and checkpoints are kept; created if missing
@@ -64,6 +69,21 @@ pub struct Flags {
     #[arg(long, value_name = "N", default_value_t = crescando_pgserver::Options::default().max_connections as u32, value_parser = clap::value_parser!(u32).range(1..=MAX_CONNECTIONS))]
     max_connections: u32,
 
+    /// On SIGTERM, how long statements and transactions may go on before they are rolled back
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = cluster::parse_time)]
+    drain_time: Duration,
+
+    /// How the lines on standard error are written
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    pub log_format: logging::Format,
+
+    /// Exit at once when standard input ends, as it does when the demo that started this node is killed
+    #[arg(long, hide = true, requires = "in_memory")]
+    until_input_ends: bool,
+
+    #[command(flatten)]
+    console: console::Flags,
+
     #[command(flatten)]
     tls: tls::Flags,
 
@@ -85,6 +105,12 @@ impl Flags {
 }
 
 pub fn run(flags: Flags) -> Result<()> {
+    if flags.until_input_ends {
+        std::thread::spawn(|| {
+            let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+            std::process::exit(0)
+        });
+    }
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .enable_all()
         .thread_name("connection")
@@ -101,15 +127,22 @@ async fn serve(flags: Flags) -> Result<()> {
     // The ports come first, so that a mistake in one is reported before a long recovery.
     let password = password()?;
     if password.is_none() {
-        require_loopback(flags.listen)?;
+        flags
+            .console
+            .console
+            .into_iter()
+            .chain([flags.listen])
+            .try_for_each(port::require_loopback)?;
     }
-    let (listener, given_tls) = (listen(flags.listen)?, flags.tls.given()?);
+    let (listener, given_tls) = (port::listen(flags.listen, "--listen")?, flags.tls.given()?);
+    let web =
+        flags.console.console.map(|address| port::listen(address, "--console")).transpose()?;
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
         tracing::warn!(%error, "could not raise the limit on open files");
     }
     let cluster = flags.cluster.bind()?;
     if let Some(cluster) = &cluster {
-        announce(&format!("cluster address is {}", cluster.transport.address()));
+        announce(&format!("{CLUSTER_ADDRESS_IS}{}", cluster.transport.address()));
     }
     let place = if flags.in_memory {
         "memory only".to_owned()
@@ -119,6 +152,27 @@ async fn serve(flags: Flags) -> Result<()> {
     // A limit on the size of files is to fail a write, as a full disk does, and not to end the process.
     let _file_too_large =
         signal(SignalKind::from_raw(libc::SIGXFSZ)).context("could not handle signals")?;
+    let (connections, local) = mpsc::channel(1);
+    let node = Arc::new(console::Node {
+        database: Default::default(),
+        is_stopping: false.into(),
+        connections,
+    });
+    let serve_console = |listener: TcpListener, tls: Option<_>| {
+        announce(&format!(
+            "console at http{}://{}/",
+            if tls.is_some() { "s" } else { "" },
+            listener.local_addr()?
+        ));
+        let options = crescando_console::Options { hosts: flags.console.console_host.clone(), tls };
+        tokio::spawn(crescando_console::serve(listener, node.clone(), options));
+        anyhow::Ok(())
+    };
+    // So that /ready can say that the node is starting. With TLS it waits for the directory, which may hold its key.
+    let is_remote = flags.console.console.is_some_and(|address| !port::is_loopback(address));
+    let (early, late) = if is_remote { (None, web) } else { (web, None) };
+    early.map(|listener| serve_console(listener, None)).transpose()?;
+
     let database = Database::open(Options { cluster, ..flags.database_options() })
         .await
         .with_context(|| format!("could not open the database in {place}"))?;
@@ -129,19 +183,25 @@ async fn serve(flags: Flags) -> Result<()> {
     }
     let planner = Planner::new(database.clone(), options).context("could not start threads")?;
     let directory = (!flags.in_memory).then_some(flags.data_dir.as_path());
+    let addresses = Vec::from_iter(flags.console.console.into_iter().chain([flags.listen]));
+    let tls = if given_tls.is_some() {
+        given_tls
+    } else {
+        flags.tls.generated(&addresses, &flags.console.console_host, directory)?
+    };
+    node.database.get_or_init(|| database.clone());
+    late.map(|listener| serve_console(listener, tls.clone())).transpose()?;
     let access = crescando_pgserver::Options {
         password,
-        tls: if given_tls.is_some() {
-            given_tls
-        } else {
-            flags.tls.generated(flags.listen, directory)?
-        },
+        tls,
         requires_tls: flags.tls.tls_required,
         max_connections: flags.max_connections as usize,
+        drain_time: flags.drain_time,
+        local: Some(local),
     };
 
-    let mut signals = StopSignals::new().context("could not handle signals")?;
-    announce(&format!("listening on {} (data in {place})", listener.local_addr()?));
+    let mut signals = StopSignals::new()?;
+    announce(&format!("{LISTENING_ON}{} (data in {place})", listener.local_addr()?));
     let (mut fault, mut is_removed) = (None, false);
     let stop = async {
         tokio::select! {
@@ -154,6 +214,7 @@ async fn serve(flags: Flags) -> Result<()> {
             }
             cause = database.stopped() => fault = Some(cause),
         }
+        node.is_stopping.store(true, Ordering::Relaxed);
     };
     crescando_pgserver::serve_with(listener, planner, access, stop).await;
     if let Some(cause) = fault {
@@ -168,98 +229,8 @@ async fn serve(flags: Flags) -> Result<()> {
     }
 }
 
-/// Prints a line of status. A closed standard error is no reason to stop serving, or to skip the
-/// last checkpoint.
-fn announce(status: &str) {
-    let _ = std::io::stderr().write_all(format!("crescando: {status}\n").as_bytes());
-}
-
-/// Of a name's addresses, IPv4 is preferred: clients try both for `localhost`, but 127.0.0.1 is
-/// what people type.
-fn parse_address(text: &str) -> Result<SocketAddr, String> {
-    let addresses = text
-        .to_socket_addrs()
-        .map_err(|error| format!("{error}; expected the like of 127.0.0.1:5433"))?;
-    addresses.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "the name has no address".to_owned())
-}
-
 fn password() -> Result<Option<String>> {
     let password = std::env::var_os(PASSWORD_VARIABLE).filter(|password| !password.is_empty());
     let password = password.map(|password| password.into_string()).transpose();
     password.map_err(|_| anyhow!("{PASSWORD_VARIABLE} is not valid UTF-8"))
-}
-
-fn require_loopback(address: SocketAddr) -> Result<()> {
-    ensure!(
-        address.ip().to_canonical().is_loopback(),
-        "refusing to listen on {address} with no authentication: anyone who could reach it could read and \
-         change all data. Set {PASSWORD_VARIABLE}, or listen on a loopback address such as 127.0.0.1:{}",
-        address.port(),
-    );
-    Ok(())
-}
-
-fn listen(address: SocketAddr) -> Result<TcpListener> {
-    let bind = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        socket.listen(LISTEN_BACKLOG)
-    };
-    bind().map_err(|error| match error.kind() {
-        ErrorKind::AddrInUse => anyhow!(
-            "{address} is already in use: stop what listens there, or choose another --listen"
-        ),
-        _ => anyhow!("could not listen on {address}: {error}"),
-    })
-}
-
-/// Ctrl-C and SIGTERM.
-struct StopSignals {
-    interrupt: Signal,
-    terminate: Signal,
-}
-
-impl StopSignals {
-    fn new() -> std::io::Result<Self> {
-        Ok(Self {
-            interrupt: signal(SignalKind::interrupt())?,
-            terminate: signal(SignalKind::terminate())?,
-        })
-    }
-
-    async fn next(&mut self) {
-        tokio::select! {
-            _ = self.interrupt.recv() => {}
-            _ = self.terminate.recv() => {}
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_loopback_addresses_are_allowed() {
-        for allowed in ["127.0.0.1:5433", "127.8.9.10:0", "[::1]:5433", "[::ffff:127.0.0.1]:5433"] {
-            require_loopback(allowed.parse().unwrap()).unwrap();
-        }
-        for refused in ["0.0.0.0:5433", "[::]:5433", "192.0.2.1:5433", "[::ffff:192.0.2.1]:5433"] {
-            let error = require_loopback(refused.parse().unwrap()).unwrap_err();
-            assert!(error.to_string().contains("no authentication"), "{error}");
-        }
-    }
-
-    #[tokio::test]
-    async fn a_port_that_is_taken_is_named() {
-        let first = listen("127.0.0.1:0".parse().unwrap()).unwrap();
-        let address = first.local_addr().unwrap();
-        assert!(
-            listen(address)
-                .unwrap_err()
-                .to_string()
-                .starts_with(&format!("{address} is already in use"))
-        );
-    }
 }

@@ -50,17 +50,24 @@ impl Flags {
     /// That of the server's own certificate, if it is to offer TLS.
     pub fn generated(
         &self,
-        address: SocketAddr,
+        addresses: &[SocketAddr],
+        hosts: &[String],
         directory: Option<&Path>,
     ) -> Result<Option<Arc<ServerConfig>>> {
-        if address.ip().to_canonical().is_loopback() && !self.tls && !self.tls_required {
+        if addresses.iter().all(|it| crate::port::is_loopback(*it))
+            && !self.tls
+            && !self.tls_required
+        {
             return Ok(None);
         }
         let generate = || {
             let names = ["localhost", "127.0.0.1", "::1"].map(String::from).into_iter();
-            let own = Some(address.ip()).filter(|ip| !ip.is_unspecified() && !ip.is_loopback());
+            let own = addresses
+                .iter()
+                .map(SocketAddr::ip)
+                .filter(|ip| !ip.is_unspecified() && !ip.is_loopback());
             let made = rcgen::generate_simple_self_signed(Vec::from_iter(
-                names.chain(own.map(|ip| ip.to_string())),
+                names.chain(own.map(|ip| ip.to_string())).chain(hosts.iter().cloned()),
             ))?;
             anyhow::Ok((made.cert.pem(), made.signing_key.serialize_pem()))
         };

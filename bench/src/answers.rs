@@ -9,7 +9,7 @@ use std::collections::hash_map::Entry;
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::systems::{Answer, Instance, Row, System};
-use crate::ticket::{ROW_LIMIT, Statements, Stream, Ticket};
+use crescando_ticket::{ROW_LIMIT, Statements, Stream, Ticket};
 
 const READS_CHECKED_PER_MIX: usize = 40;
 const WRITES_CHECKED: u64 = 70;

@@ -16,8 +16,8 @@ use crate::load::{Measurement, Trial};
 use crate::machine::flush_file_system;
 use crate::report::{Outcome, Report, Rest};
 use crate::systems::{Instance, Programs, Session, System, temporary_directory};
-use crate::ticket::{Mix, Statements, Stream};
 use crate::{TableFlags, TrialFlags, cluster, machine, parse_connections};
+use crescando_ticket::{Mix, Statements, Stream};
 
 /// The window of each trial of the search for a connection count, as a share of the final one's.
 const SEARCH_WINDOW_SHARE: f64 = 0.15;

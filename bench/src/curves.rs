@@ -12,7 +12,7 @@ use crate::load::{Connection, Measurement, Trial};
 use crate::plot::Plot;
 use crate::report::{Outcome, figure};
 use crate::systems::{Instance, System};
-use crate::ticket::{FLIGHT_CHANCE, Mix};
+use crescando_ticket::{FLIGHT_CHANCE, Mix};
 
 const CONNECTIONS: [u32; 5] = [1, 4, 16, 64, 256];
 const WRITE_RATES: [u32; 4] = [0, 500, 1_000, 2_000];

@@ -19,8 +19,8 @@ use rand::{RngExt, SeedableRng};
 use crate::load::WARM_UP_SHARE;
 use crate::machine::cores;
 use crate::report::figure;
-use crate::ticket::{COLUMNS, PREDICATE_CHANCE, Ticket};
 use crate::{TableFlags, parse_connections, parse_window};
+use crescando_ticket::{COLUMNS, PREDICATE_CHANCE, Ticket};
 
 const TABLE: TableId = TableId(1);
 

@@ -1,6 +1,6 @@
 //! Measures Crescando beside PostgreSQL and DuckDB, and compares its answers with theirs.
 //!
-//! `ticket` generates the table and the statements, `systems` starts and loads each system,
+//! The crate `ticket` generates the table and the statements, `systems` starts and loads each system,
 //! `answers` compares them, `load` times them, and `benchmark` puts those steps in order.
 //! `curves` varies one thing at a time, for `plot`. `cluster` measures three nodes beside one.
 //! `flights` is a second comparison with PostgreSQL,
@@ -21,7 +21,6 @@ mod machine;
 mod plot;
 mod report;
 mod systems;
-mod ticket;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -31,9 +30,9 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Parser, value_parser};
 use tokio::signal::unix::{SignalKind, signal};
 
+use crescando_ticket::{MAX_ROWS, MIN_ROWS, Mix, Statements, Ticket, create_table};
 use load::{Endpoint, Trial};
 use systems::{MAX_CONNECTIONS, Session, temporary_directory};
-use ticket::{MAX_ROWS, MIN_ROWS, Mix, Statements, Ticket, create_table};
 
 const MIN_WINDOW_SECONDS: f64 = 0.1;
 const MAX_WINDOW_SECONDS: f64 = 600.0;

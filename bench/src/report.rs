@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::curves::{self, Curves};
 use crate::load::{Measurement, Rate};
 use crate::systems::System;
-use crate::ticket::{Mix, Ticket};
+use crescando_ticket::{Mix, Ticket};
 
 const BEHIND: &str = "**did not keep up**";
 

@@ -9,6 +9,7 @@
 
 use std::convert::Infallible;
 use std::panic::AssertUnwindSafe;
+use std::time::Instant;
 
 use crescando_planner::{Command, Framing, Response, Session, Status, Tag, parse};
 use crescando_storage::{Error, Result, SqlState};
@@ -22,6 +23,7 @@ use crate::cursor::Cursor;
 use crate::encoder::{Formats, RowForm};
 use crate::extended::Objects;
 use crate::inbox::Received;
+use crate::interrupt::Interrupt;
 use crate::wire::{Failure, Wire};
 
 /// What is left of a statement once the session has answered.
@@ -69,6 +71,9 @@ impl<'a> Connection<'a> {
             }
 
             self.session.set_input(self.wire.reads());
+            let is_statement =
+                is_query || matches!(received, Received::Message(Frontend::Execute(_)));
+            let started = Instant::now();
             let failed = match contain_panic(self.handle(received)).await {
                 Ok(()) => false,
                 Err(Failure::Error(error)) => {
@@ -80,6 +85,9 @@ impl<'a> Connection<'a> {
                 Err(failure) => return Err(failure),
             };
 
+            if is_statement || failed {
+                self.session.record(started.elapsed(), failed);
+            }
             if let Some(moment) = self.session.take_ended() {
                 self.objects.close_portals_since(moment);
             }
@@ -97,10 +105,16 @@ impl<'a> Connection<'a> {
     }
 
     async fn receive(&mut self, is_idle: bool) -> Result<Received, Failure> {
+        let is_at_rest = is_idle && self.session.status() == Status::Idle;
+        let receive = self.wire.receive_unless(if is_at_rest {
+            Interrupt::check_draining
+        } else {
+            Interrupt::check_terminated
+        });
         let Some(timeout) = self.session.idle_timeout().filter(|_| is_idle) else {
-            return self.wire.receive().await;
+            return receive.await;
         };
-        tokio::time::timeout(timeout, self.wire.receive()).await.unwrap_or_else(|_| {
+        tokio::time::timeout(timeout, receive).await.unwrap_or_else(|_| {
             let message = "terminating connection due to idle-in-transaction timeout";
             Err(Failure::Fatal(Error::new(SqlState::IDLE_IN_TRANSACTION_SESSION_TIMEOUT, message)))
         })

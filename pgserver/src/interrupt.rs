@@ -19,6 +19,7 @@ use crate::wire::Failure;
 pub struct Interrupt {
     canceled: AtomicBool,
     terminated: AtomicBool,
+    draining: AtomicBool,
     changed: Notify,
 }
 
@@ -29,11 +30,16 @@ impl Interrupt {
     }
 
     pub fn check_terminated(&self) -> Result<(), Failure> {
-        if self.terminated.load(Ordering::Acquire) {
-            let message = "terminating connection due to administrator command";
-            return Err(Failure::Fatal(Error::new(SqlState::ADMIN_SHUTDOWN, message)));
+        if self.terminated.load(Ordering::Acquire) { Err(terminated()) } else { Ok(()) }
+    }
+
+    /// For a connection that has nothing under way, and so is the first to go when the server stops.
+    pub fn check_draining(&self) -> Result<(), Failure> {
+        if self.draining.load(Ordering::Acquire) {
+            Err(terminated())
+        } else {
+            self.check_terminated()
         }
-        Ok(())
     }
 
     pub fn check(&self) -> Result<(), Failure> {
@@ -76,6 +82,13 @@ impl Interrupt {
     }
 }
 
+fn terminated() -> Failure {
+    Failure::Fatal(Error::new(
+        SqlState::ADMIN_SHUTDOWN,
+        "terminating connection due to administrator command",
+    ))
+}
+
 /// What a client must present to cancel a statement.
 #[derive(Clone, Copy)]
 pub struct Key {
@@ -116,6 +129,12 @@ impl Registry {
             && *secret == key.secret
         {
             interrupt.raise(&interrupt.canceled);
+        }
+    }
+
+    pub fn drain_all(&self) {
+        for (_, interrupt) in self.0.lock().values() {
+            interrupt.raise(&interrupt.draining);
         }
     }
 

@@ -45,7 +45,7 @@ pub struct Gate {
 impl Gate {
     pub fn new(
         planner: Planner,
-        Options { password, tls, requires_tls, max_connections }: Options,
+        Options { password, tls, requires_tls, max_connections, .. }: Options,
     ) -> Self {
         let (passwords, tls) = (Passwords::new(password.as_deref()), tls.map(TlsAcceptor::from));
         Self {
@@ -78,7 +78,8 @@ impl Gate {
         registration: &Registration,
         addresses: Option<[SocketAddr; 2]>,
     ) -> Result<(Session, SemaphorePermit<'_>), Failure> {
-        let (version, body) = self.startup_packet(wire, &registration.registry).await?;
+        let (version, body) =
+            self.startup_packet(wire, &registration.registry, addresses.is_none()).await?;
         let (major, minor) = (version >> 16, version & 0xffff);
         if major != 3 {
             let message = format!(
@@ -127,8 +128,9 @@ impl Gate {
         &self,
         wire: &mut Wire,
         registry: &Registry,
+        is_local: bool,
     ) -> Result<(u32, Vec<u8>), Failure> {
-        let (mut answered, mut is_encrypted) = (Vec::new(), false);
+        let (mut answered, mut is_encrypted) = (Vec::new(), is_local);
         loop {
             let socket = &mut wire.socket;
             let length = socket.read_u32().await? as usize;

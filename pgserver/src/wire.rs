@@ -79,12 +79,20 @@ impl Wire {
 
     /// Waits for the next message, or for the server to shut down. It does not send the outbox.
     pub async fn receive(&mut self) -> Result<Received, Failure> {
+        self.receive_unless(Interrupt::check_terminated).await
+    }
+
+    /// The same, with the caller's test of whether to stop waiting.
+    pub async fn receive_unless(
+        &mut self,
+        check: fn(&Interrupt) -> Result<(), Failure>,
+    ) -> Result<Received, Failure> {
         loop {
             if let Some(received) = self.inbox.next().map_err(Failure::Fatal)? {
                 return Ok(received);
             }
             let read = self.socket.read_buf(self.inbox.buffer());
-            if self.interrupt.race(Interrupt::check_terminated, read).await?? == 0 {
+            if self.interrupt.race(check, read).await?? == 0 {
                 return Err(Failure::Closed);
             }
         }

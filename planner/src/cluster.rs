@@ -6,7 +6,9 @@ use std::time::Duration;
 use arrow_array::{ArrayRef, BooleanArray};
 use crescando_frontend::functions::Reconfiguration;
 use crescando_storage::{Error, Result, SqlState, Type, Value, record_batch};
-use crescando_table::{Address, Database, KeyspaceRange, NodeState, NodeStatus};
+use crescando_table::{
+    Activity, Address, Database, KeyspaceRange, NodeActivity, NodeState, NodeStatus,
+};
 use tokio::time::timeout;
 
 use crate::response::Source;
@@ -25,7 +27,7 @@ pub(crate) async fn try_to_catch_up(database: &Database) -> bool {
 /// The rows of `crescando.nodes`.
 pub(crate) async fn nodes(database: &Database) -> Vec<Vec<Value>> {
     try_to_catch_up(database).await;
-    let count = |count: Option<u64>| count.map_or(Value::Null, |count| Value::Int8(count as i64));
+
     let row = |NodeStatus { address, state, is_router, is_leader, rows, bytes }| {
         let state = match state {
             NodeState::Standby => "standby",
@@ -44,6 +46,31 @@ pub(crate) async fn nodes(database: &Database) -> Vec<Vec<Value>> {
         ]
     };
     database.nodes().await.into_iter().map(row).collect()
+}
+
+/// The rows of `crescando.activity`.
+pub(crate) async fn activity(database: &Database) -> Result<Vec<Vec<Value>>> {
+    let row = |NodeActivity { address, missing_share, counts }| {
+        let of = |field: fn(&Activity) -> Option<u64>| count(counts.as_ref().and_then(field));
+        let latencies = counts
+            .as_ref()
+            .map(|it| Value::array(Type::Int8, it.latencies.map(|it| count(Some(it))).into()));
+        Ok(vec![
+            addresses(&[address]),
+            Value::Float8(missing_share),
+            of(|it| Some(it.statements())),
+            of(|it| Some(it.failed)),
+            latencies.unwrap_or(Ok(Value::Null))?,
+            of(|it| Some(it.scans)),
+            of(|it| Some(it.company)),
+            of(|it| it.resident_bytes),
+        ])
+    };
+    database.activity().await.into_iter().map(row).collect()
+}
+
+fn count(count: Option<u64>) -> Value {
+    count.map_or(Value::Null, |count| Value::Int8(count as i64))
 }
 
 /// The rows of `crescando.keyspace`.

@@ -78,7 +78,7 @@ impl Directory {
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => io::Error::new(
                 io::ErrorKind::ResourceBusy,
-                format!("data directory {} is in use by another process", path.display()),
+                format!("data directory {} is in use by another process: stop that, or choose another directory", path.display()),
             ),
             TryLockError::Error(error) => at(&path)(error),
         })?;

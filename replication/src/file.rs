@@ -61,7 +61,7 @@ pub(crate) trait Framed: Serialize + DeserializeOwned {
         let version = number(take(4)?);
         if version != u64::from(FORMAT_VERSION) {
             let reason = format!(
-                "it has format version {version}, and this program reads version {FORMAT_VERSION}"
+                "it has format version {version}, and this program reads version {FORMAT_VERSION}. Start the release that wrote it, or a later one"
             );
             return Err(at(path)(io::Error::new(io::ErrorKind::InvalidData, reason)));
         }

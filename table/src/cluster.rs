@@ -3,13 +3,15 @@
 use std::ops::RangeInclusive;
 
 use crescando_replication::{
-    self as replication, Address, Member, NodeId, ORDERED_HALF, Reconfiguration, State as NodeState,
+    self as replication, Address, Member, NodeId, ORDERED_HALF, Reconfiguration,
+    State as NodeState, View,
 };
 use crescando_storage::{Error, Result, SqlState};
 use futures::future::join_all;
 
-use crate::Database;
 use crate::reply::client_error;
+use crate::service::Request;
+use crate::{Activity, Database};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NodeStatus {
@@ -21,6 +23,15 @@ pub struct NodeStatus {
     /// The rows that it holds, and their memory. `None` if it does not answer.
     pub rows: Option<u64>,
     pub bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug)]
+pub struct NodeActivity {
+    pub address: Address,
+    /// The fraction of the ring that it should hold and does not yet.
+    pub missing_share: f64,
+    /// `None` if it does not answer.
+    pub counts: Option<Activity>,
 }
 
 /// Neighbouring places with the same replicas, all in one half of the ring.
@@ -48,18 +59,51 @@ impl KeyspaceRange {
 impl Database {
     /// The members as this node last knew them, in order of address. It needs no majority.
     pub async fn nodes(&self) -> Vec<NodeStatus> {
-        let (view, leader) = (self.node().view(), self.node().leader());
-        let status = |(&node, member): (&NodeId, &Member)| {
-            let (address, view) = (member.address.clone(), &view);
+        let view = self.node().view();
+        let statuses: Vec<_> = view.members.keys().map(|node| self.status(&view, *node)).collect();
+        let mut nodes = Vec::from_iter(join_all(statuses).await.into_iter().flatten());
+        nodes.sort_by(|a, b| a.address.cmp(&b.address));
+        nodes
+    }
+
+    /// That of this node if it is a member, and the states of all. It asks no other node.
+    pub async fn own_status(&self) -> (Option<NodeStatus>, Vec<NodeState>) {
+        let view = self.node().view();
+        (
+            self.status(&view, self.node_id()).await,
+            view.members.keys().filter_map(|node| view.state(*node)).collect(),
+        )
+    }
+
+    async fn status(&self, view: &View, node: NodeId) -> Option<NodeStatus> {
+        let (address, state) = (view.members.get(&node)?.address.clone(), view.state(node)?);
+        let (rows, bytes) = self.ask_node(node, Request::Load).await.unzip();
+        let (is_router, is_leader) =
+            (view.routers.contains(&node), self.node().leader() == Some(node));
+        Some(NodeStatus { address, state, is_router, is_leader, rows, bytes })
+    }
+
+    /// As [`Self::nodes`], for what each member has done.
+    pub async fn activity(&self) -> Vec<NodeActivity> {
+        let view = self.node().view();
+        let of = |(&node, member): (&NodeId, &Member)| {
+            let places: f64 = view
+                .missing(node)
+                .iter()
+                .map(|range| (range.end() - range.start()) as f64 + 1.0)
+                .sum();
+            let (address, missing_share) =
+                (member.address.clone(), places / 2.0 / ORDERED_HALF as f64);
             async move {
-                let (rows, bytes) = self.load_of(node).await.unzip();
-                let state = view.state(node).expect("it is a member");
-                let (is_router, is_leader) = (view.routers.contains(&node), leader == Some(node));
-                NodeStatus { address, state, is_router, is_leader, rows, bytes }
+                NodeActivity {
+                    address,
+                    missing_share,
+                    counts: self.ask_node(node, Request::Activity).await,
+                }
             }
         };
-        let statuses: Vec<_> = view.members.iter().map(status).collect();
-        let mut nodes = join_all(statuses).await;
+        let asked: Vec<_> = view.members.iter().map(of).collect();
+        let mut nodes = join_all(asked).await;
         nodes.sort_by(|a, b| a.address.cmp(&b.address));
         nodes
     }

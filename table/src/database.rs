@@ -14,6 +14,7 @@ use futures::future::BoxFuture;
 
 use crate::machine::Machine;
 use crate::message::Message;
+use crate::meter::Meter;
 use crate::presence::Presences;
 use crate::published::{Committed, Published};
 use crate::reply::{Reply, client_error};
@@ -61,6 +62,7 @@ struct Shared {
     published: Published,
     sequences: Arc<Sequences>,
     presences: Presences,
+    meter: Arc<Meter>,
     next_transaction: AtomicU64,
 }
 
@@ -76,12 +78,20 @@ impl Database {
         let (publisher, published) = Published::new(sequences.clone());
         let options = replication::Options { data_dir, checkpoint_log_bytes, cluster };
         let presences = Presences::default();
-        let reads = Arc::new(Reads::new(published.clone(), presences.clone()));
+        let meter = Arc::<Meter>::default();
+        let reads = Arc::new(Reads::new(published.clone(), presences.clone(), meter.clone()));
         let node =
             Node::start(options, reads, move |saved| Machine::open(engine, saved, publisher))
                 .await?;
         let next_transaction = AtomicU64::new(0);
-        Ok(Self(Arc::new(Shared { node, published, sequences, presences, next_transaction })))
+        Ok(Self(Arc::new(Shared {
+            node,
+            published,
+            sequences,
+            presences,
+            meter,
+            next_transaction,
+        })))
     }
 
     /// The newest committed catalog that this node has.
@@ -102,6 +112,10 @@ impl Database {
     /// Returns once this node has every commit that was acknowledged anywhere before the call.
     pub async fn confirm(&self) -> Result<()> {
         self.0.node.confirm().await.map_err(client_error)
+    }
+
+    pub fn meter(&self) -> &Arc<Meter> {
+        &self.0.meter
     }
 
     pub fn node_id(&self) -> NodeId {

@@ -22,6 +22,7 @@ mod database;
 mod incarnation;
 mod machine;
 mod message;
+mod meter;
 mod presence;
 mod published;
 mod releases;
@@ -34,13 +35,14 @@ mod transaction;
 mod validate;
 
 pub use catalog::*;
-pub use cluster::{KeyspaceRange, NodeStatus};
+pub use cluster::{KeyspaceRange, NodeActivity, NodeStatus};
 pub use crescando_replication::{
     Address, ClusterOptions, Incarnation, MAX_MESSAGE_BYTES, MemoryNetwork, NodeId, Quic,
     State as NodeState, Transport,
 };
 pub use crescando_storage::{EngineOptions, Placement};
 pub use database::{Database, Options};
+pub use meter::{Activity, BUCKETS, FIRST_BUCKET, Meter};
 pub use presence::Presence;
 pub use snapshot::Snapshot;
 pub use transaction::{

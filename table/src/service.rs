@@ -9,6 +9,7 @@
 //! runtime which opened the database.
 
 use std::future::ready;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -28,7 +29,7 @@ use crate::presence::Presences;
 use crate::published::Published;
 use crate::reply::client_error;
 use crate::routing::dismissed;
-use crate::{Database, Oid};
+use crate::{Database, Meter, Oid};
 
 /// A part with more rows than this is encoded on a thread that may block.
 const MAX_ROWS_ENCODED_IN_PLACE: usize = 4096;
@@ -73,6 +74,7 @@ pub(crate) enum Request {
         position: Position,
         table: TableId,
     },
+    Activity,
 }
 
 impl Request {
@@ -97,9 +99,13 @@ impl Database {
         parts.await.map_err(client_error)?.into_iter().collect()
     }
 
-    /// The live rows and the bytes that a node holds, if it answers.
-    pub(crate) async fn load_of(&self, node: NodeId) -> Option<(u64, u64)> {
-        decode(&self.node().ask(node, Request::Load.encode()).await?).ok()
+    /// What one node says, if it answers.
+    pub(crate) async fn ask_node<T: DeserializeOwned>(
+        &self,
+        node: NodeId,
+        request: Request,
+    ) -> Option<T> {
+        decode(&self.node().ask(node, request.encode()).await?).ok()
     }
 }
 
@@ -139,13 +145,14 @@ pub(crate) async fn reach_floor(published: &Published, position: Position) {
 pub(crate) struct Reads {
     published: Published,
     presences: Presences,
+    meter: Arc<Meter>,
     runtime: Handle,
 }
 
 impl Reads {
     /// The work will be done on the caller's runtime, which needs the stack for the deepest filter.
-    pub fn new(published: Published, presences: Presences) -> Self {
-        Self { published, presences, runtime: Handle::current() }
+    pub fn new(published: Published, presences: Presences, meter: Arc<Meter>) -> Self {
+        Self { published, presences, meter, runtime: Handle::current() }
     }
 
     /// Dropping the future ends the work. It gives `None` if the runtime has stopped.
@@ -171,8 +178,13 @@ fn failed(_: JoinError) -> Error {
 
 impl Service for Reads {
     fn read(&self, ranges: Ranges, request: Bytes) -> BoxFuture<'static, Option<Vec<Bytes>>> {
-        let work =
-            self.offload(answer(self.published.clone(), self.presences.clone(), ranges, request));
+        let work = self.offload(answer(
+            self.published.clone(),
+            self.presences.clone(),
+            self.meter.clone(),
+            ranges,
+            request,
+        ));
         async { work.await?.unwrap_or_else(|error| Some(only(Err::<(), _>(error)))) }.boxed()
     }
 
@@ -190,6 +202,7 @@ impl Service for Reads {
 async fn answer(
     published: Published,
     presences: Presences,
+    meter: Arc<Meter>,
     ring: Ranges,
     request: Bytes,
 ) -> Option<Vec<Bytes>> {
@@ -231,6 +244,7 @@ async fn answer(
             reach_floor(&published, position).await;
             only(Ok(()))
         }
+        Request::Activity => only(Ok(meter.read())),
         Request::Load => {
             let size = at(None)?.size();
             only(Ok((size.rows, size.bytes)))

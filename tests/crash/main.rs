@@ -8,6 +8,7 @@ mod disk;
 mod indexes;
 #[cfg(target_os = "linux")]
 mod level;
+mod released;
 mod server;
 mod transfers;
 mod types;

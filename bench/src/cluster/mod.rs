@@ -16,8 +16,8 @@ use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::load::{self, Endpoint, Trial};
 use crate::systems::{CREATE_RLOC_INDEX, DROP_RLOC_INDEX, Programs, temporary_directory};
-use crate::ticket::{Mix, Statements, Ticket, create_table};
 use crate::{TableFlags, machine, parse_connections, parse_window};
+use crescando_ticket::{Mix, Statements, Ticket, create_table};
 use nodes::Nodes;
 use report::{Figure, Report};
 

@@ -7,7 +7,7 @@ use super::ecast::{IN_FLIGHT, MESSAGE_BYTES};
 use super::timeline::{CONNECTIONS, Second, Timeline};
 use crate::load::{Measurement, Rate};
 use crate::report::{cells, figure, write_setting};
-use crate::ticket::{Mix, Ticket};
+use crescando_ticket::{Mix, Ticket};
 
 pub struct Report {
     pub ticket: Ticket,

@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use super::nodes::Nodes;
 use crate::load::{Connection, Endpoint, STUCK_LIMIT};
 use crate::systems::Programs;
-use crate::ticket::{MAX_BOOKING_ROWS, Statements, Stream};
+use crescando_ticket::{MAX_BOOKING_ROWS, Statements, Stream};
 
 /// A reader and a writer come in pairs, and the pairs are spread evenly over three nodes.
 pub const CONNECTIONS: usize = 96;

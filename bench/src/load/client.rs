@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use super::wire::{Connection, Endpoint};
 use super::{Samples, Trial};
-use crate::ticket::{Statements, Stream};
+use crescando_ticket::{Statements, Stream};
 
 /// How long a trial waits for its first and its last statements.
 pub const STUCK_LIMIT: Duration = Duration::from_secs(300);

@@ -18,7 +18,7 @@ use serde::Deserialize;
 pub use client::{STUCK_LIMIT, drive};
 pub use wire::{Connection, Endpoint};
 
-use crate::ticket::Mix;
+use crescando_ticket::Mix;
 
 /// The warm-up's length, as a share of the window's.
 pub const WARM_UP_SHARE: f64 = 0.25;

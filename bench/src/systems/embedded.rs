@@ -17,7 +17,7 @@ use super::Answer;
 use super::process::{Process, temporary_directory};
 use crate::load::{Samples, Trial};
 use crate::machine::cores;
-use crate::ticket::{Statements, Stream};
+use crescando_ticket::{Statements, Stream};
 
 const DRIVER: &str = include_str!("../../embedded_driver.py");
 

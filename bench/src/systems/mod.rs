@@ -26,7 +26,7 @@ pub use session::Session;
 
 use crate::load::{self, Samples, Trial};
 use crate::machine::{cores, memory_bytes};
-use crate::ticket::{COLUMNS, Mix, Statements, create_clickhouse_table, create_table};
+use crescando_ticket::{COLUMNS, Mix, Statements, create_clickhouse_table, create_table};
 
 /// The most closed-loop connections: with the writers', they fit the usual 1,024 open files.
 pub const MAX_CONNECTIONS: usize = 512;

@@ -78,6 +78,7 @@ pub enum SystemView {
     Indexes,
     Nodes,
     Keyspace,
+    Activity,
     /// One of PostgreSQL's, by its place in order of oid.
     Standard(usize),
 }
@@ -87,7 +88,7 @@ type OwnView = (SystemView, &'static str, &'static [(&'static str, Type)]);
 
 /// Stored SQL knows one of our own by its place in this list, so new ones go last.
 #[rustfmt::skip]
-const OWN: [OwnView; 3] = [
+const OWN: [OwnView; 4] = [
     (SystemView::Indexes, "indexes", &[
         ("schema_name", Text), ("table_name", Text), ("index_name", Text), ("is_unique", Bool),
         ("entries", Int8), ("stale_entries", Int8), ("bytes", Int8),
@@ -99,6 +100,10 @@ const OWN: [OwnView; 3] = [
     (SystemView::Keyspace, "keyspace", &[
         ("partitioning", Text), ("first_place", Text), ("last_place", Text), ("share", Float8),
         ("holders", Text), ("incoming", Text),
+    ]),
+    (SystemView::Activity, "activity", &[
+        ("address", Text), ("missing_share", Float8), ("statements", Int8), ("failed", Int8),
+        ("latencies", Int8.array()), ("scans", Int8), ("scan_company", Int8), ("resident_bytes", Int8),
     ]),
 ];
 
@@ -137,7 +142,7 @@ impl SystemView {
 
     /// Those that show only the cluster must answer when it cannot agree on a catalog.
     pub(crate) fn uses_catalog(self) -> bool {
-        !matches!(self, Self::Nodes | Self::Keyspace)
+        !matches!(self, Self::Nodes | Self::Keyspace | Self::Activity)
     }
 
     pub fn named(schema: Oid, name: &str) -> Option<Self> {

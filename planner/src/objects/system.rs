@@ -16,6 +16,7 @@ pub(crate) async fn system_rows(
         SystemView::Indexes => indexes(invocation).await,
         SystemView::Standard(_) => crate::catalog::rows(view, invocation).await,
         SystemView::Nodes => Ok(cluster::nodes(database).await),
+        SystemView::Activity => cluster::activity(database).await,
         SystemView::Keyspace => Ok(cluster::keyspace(database).await),
     }
 }

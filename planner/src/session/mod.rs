@@ -138,6 +138,11 @@ impl Session {
         Ok(session)
     }
 
+    /// Counts a statement that has ended, for monitoring.
+    pub fn record(&self, time: std::time::Duration, has_failed: bool) {
+        self.planner.database.meter().record(time, has_failed);
+    }
+
     pub fn zone(&self) -> &Zone {
         &self.context.zone
     }

@@ -145,7 +145,7 @@ impl View {
     }
 
     /// What a node should hold and does not.
-    pub(crate) fn missing(&self, node: NodeId) -> Ranges {
+    pub fn missing(&self, node: NodeId) -> Ranges {
         super::keyspace::difference(&self.target.held_by(node), &self.keyspace.held_by(node))
     }
 

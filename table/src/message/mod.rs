@@ -174,7 +174,7 @@ pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<(T, &[u8])
             postcard::take_from_bytes(rest).map_err(|error| invalid(error.to_string()))
         }
         Some((version, _)) => Err(invalid(format!(
-            "it has table format {version}, and this program reads format {FORMAT_VERSION}"
+            "it has table format {version}, and this program reads format {FORMAT_VERSION}. Start the release that wrote it, or a later one"
         ))),
         None => Err(invalid("it is empty".into())),
     }

@@ -49,7 +49,10 @@ impl Goodbye {
     fn error(self) -> io::Error {
         let (kind, message) = match self {
             Self::Done => (io::ErrorKind::ConnectionAborted, "it has closed the connection"),
-            Self::OtherSecret => (io::ErrorKind::PermissionDenied, "it has another cluster secret"),
+            Self::OtherSecret => (
+                io::ErrorKind::PermissionDenied,
+                "it has another cluster secret, and all nodes need the same",
+            ),
             Self::OtherVersion => {
                 (io::ErrorKind::Unsupported, "it speaks another version of the cluster protocol")
             }

@@ -63,16 +63,21 @@ impl Ticket {
         xxh3_64_with_seed(&key.to_le_bytes(), self.seed)
     }
 
-    /// Writes the table as CSV with no header, in which NULL is an empty field.
+    /// Appends a line of CSV, in which NULL is an empty field.
+    pub fn write_row(&self, row: u64, out: &mut String) {
+        for column in 0..COLUMNS.len() {
+            if let Some(value) = self.cell(row, column) {
+                spell(column, value, out);
+            }
+            out.push(if column + 1 < COLUMNS.len() { ',' } else { '\n' });
+        }
+    }
+
+    /// Writes the table as CSV with no header.
     pub async fn write_csv(&self, mut out: impl AsyncWrite + Unpin) -> io::Result<()> {
         let mut block = String::new();
         for row in 0..self.rows {
-            for column in 0..COLUMNS.len() {
-                if let Some(value) = self.cell(row, column) {
-                    spell(column, value, &mut block);
-                }
-                block.push(if column + 1 < COLUMNS.len() { ',' } else { '\n' });
-            }
+            self.write_row(row, &mut block);
             if block.len() >= CSV_BLOCK_BYTES {
                 out.write_all(block.as_bytes()).await?;
                 block.clear();

@@ -103,6 +103,15 @@ impl Statements {
         self.next_into(stream, &mut sql);
         sql
     }
+
+    /// The next of the writes that neither inserts nor deletes.
+    pub fn next_update(&mut self) -> String {
+        let taken = &mut self.taken[Stream::Writes as usize];
+        while !matches!(WriteKind::of(*taken), WriteKind::Update) {
+            *taken += 1;
+        }
+        self.next(Stream::Writes)
+    }
 }
 
 impl Ticket {

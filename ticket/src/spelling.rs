@@ -85,8 +85,8 @@ mod tests {
     use std::collections::HashSet;
 
     use super::*;
-    use crate::ticket::Ticket;
-    use crate::ticket::columns::DATEOUT;
+    use crate::Ticket;
+    use crate::columns::DATEOUT;
 
     fn text(column: usize, value: u64) -> String {
         let mut text = String::new();

@@ -1,0 +1,13 @@
+SELECT * FROM shop.kinds ORDER BY id;
+SELECT count(*), sum(square), sum(added), md5(string_agg(many::text, ',' ORDER BY n)) FROM many;
+SELECT n FROM many WHERE code = '0007' ORDER BY n LIMIT 3;
+SELECT * FROM small ORDER BY n;
+SELECT * FROM late;
+SELECT last_value, is_called FROM counter;
+SELECT indexdef FROM pg_indexes WHERE schemaname IN ('public', 'shop') ORDER BY 1;
+SELECT pg_get_constraintdef(oid) FROM pg_constraint WHERE conrelid = 'shop.kinds'::regclass ORDER BY 1;
+SELECT column_default FROM information_schema.columns WHERE table_name = 'kinds' AND column_name = 'm';
+SELECT reloptions, col_description(oid, 3) FROM pg_class WHERE relname = 'many';
+SELECT has_table_privilege('reader', 'small', 'select'), has_table_privilege('reader', 'many', 'select'), has_schema_privilege('reader', 'shop', 'usage');
+SELECT rolpassword FROM pg_authid WHERE rolname = 'reader';
+SELECT datname FROM pg_database ORDER BY 1;
