@@ -16,7 +16,7 @@ async function run() {
   $("#results").replaceChildren();
   try {
     const answers = await call("sql", { channel: "editor", sql: $("#sql").value });
-    outcome.textContent = `${answers.map(summary).join("; ")} in ${figure(performance.now() - started)} ms`;
+    outcome.textContent = `${answers.map(summary).join("; ")} (${figure(performance.now() - started)} ms)`;
     $("#results").replaceChildren(...answers.filter(({ columns }) => columns).map(({ columns, rows }) => table(columns, rows)));
   } catch (error) {
     [outcome.className, outcome.textContent] = ["error", error.message];

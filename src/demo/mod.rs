@@ -33,7 +33,7 @@ const ROWS_PER_MESSAGE: u64 = 2000;
 
 #[derive(clap::Args)]
 pub struct Flags {
-    /// The rows of the table. Each takes about 450 bytes, in its three copies
+    /// The rows of the table. Each takes about 400 bytes, in its three copies
     #[arg(long, value_name = "N", default_value_t = 500_000, value_parser = clap::value_parser!(u64).range(MIN_ROWS..=MAX_ROWS))]
     rows: u64,
 

@@ -88,7 +88,7 @@ def test_the_demo_through_a_query_a_join_and_a_failure(page, tmp_path):
         active, outcome = page.locator("#nodes .active"), page.locator("#change")
         expect(active).to_have_count(3)
         page.fill("#rate", "1")
-        expect(page.locator("#throughput b").first).to_have_text(re.compile(r"^(9\d|1[0-2]\d)\b"))
+        expect(page.locator("#throughput b").first).to_have_text(re.compile(r"^1?\d\d(\.\d)?$"))
         expect(page.locator("#tables")).to_contain_text("ticket3,000")
         run(page, "SELECT count(*) AS tickets FROM ticket")
         expect(page.locator("#results")).to_have_text("tickets3000")

@@ -7,8 +7,9 @@
 //!
 //! `control` has the statements that open and end transactions, `open` what is kept of one, and
 //! `commands` and `named` the statements that concern only the session. All others are bound at a snapshot
-//! here, after a `refresh`, and go to `dispatch`.
+//! here, after a `refresh`, and go by way of `attempt` to `dispatch`.
 
+mod attempt;
 mod backend;
 mod commands;
 mod control;
@@ -17,16 +18,14 @@ mod named;
 mod open;
 mod refresh;
 mod set_config;
+mod text;
 
-use std::future::poll_fn;
-use std::pin::pin;
 use std::sync::Arc;
-use std::task::Poll;
 
 use crescando_frontend::functions::{Context, clock};
-use crescando_frontend::{Parsed, SessionStatement, Statement};
+use crescando_frontend::{Parsed, SessionStatement};
 use crescando_storage::{Error, Result, SqlState, Type, Value, Zone};
-use crescando_table::{Catalog, Isolation};
+use crescando_table::Catalog;
 use parking_lot::Mutex;
 
 pub(crate) use self::backend::{Backend, Backends, State};
@@ -37,9 +36,9 @@ pub(crate) use self::control::only_in_blocks;
 pub use self::open::Moment;
 use self::open::Open;
 use self::refresh::OwnWrites;
-use crate::dispatch::{Company, Dispatch};
+use self::text::Text;
 use crate::objects::Attachment;
-use crate::prepared::{Invocation, Plan, changed_result};
+use crate::prepared::{Invocation, changed_result};
 use crate::settings::Settings;
 use crate::{Notice, Planner, Prepared, Response, Severity};
 
@@ -77,17 +76,6 @@ enum Readiness {
     /// A query reads what was there when it was bound, whatever runs before it is fetched.
     AtSnapshot(Invocation),
     Unplanned(Vec<Value>),
-}
-
-/// Where a statement's plan comes from.
-#[derive(Clone, Copy)]
-enum Text<'a> {
-    Parsed(&'a Parsed),
-    /// With the types that the client has declared for its parameters.
-    Preparing(&'a Parsed, &'a [Option<Type>]),
-    Prepared(&'a Prepared),
-    /// A statement's whole text, and its tree until that has been planned.
-    Once(&'a str, &'a Mutex<Option<Parsed>>),
 }
 
 impl Session {
@@ -270,129 +258,6 @@ impl Session {
         }
     }
 
-    async fn carry_out<E: From<Error>>(
-        &mut self,
-        text: Text<'_>,
-        Binding(readiness): Binding,
-        framing: Framing,
-        interrupt: impl Future<Output = E>,
-    ) -> Result<Response, E> {
-        let parsed = match text {
-            Text::Parsed(parsed) | Text::Preparing(parsed, _) => Some(parsed),
-            Text::Prepared(prepared) => Some(prepared.parsed()),
-            Text::Once(..) => None,
-        };
-        parsed.map_or_else(|| self.check_usable(), |parsed| self.check_not_failed(parsed))?;
-        let open = self.open();
-        let (company, is_last) = (open.company(framing), framing.is_last && !open.is_block);
-        // These are boxed, so that the future of a direct statement stays small.
-        let (response, commits) = if let Some(statement) =
-            parsed.and_then(Parsed::session_statement)
-        {
-            self.notify(Severity::Notice, parsed.into_iter().flat_map(Parsed::notices).cloned());
-            let command = Box::pin(self.command(statement, company));
-            match statement {
-                SessionStatement::Fetch { .. } => {
-                    (unless_interrupted(command, interrupt).await?, false)
-                }
-                _ => (command.await?, false),
-            }
-        } else if let Some((name, preparation)) = parsed.and_then(Parsed::preparation) {
-            (Box::pin(self.prepare_as(name, preparation)).await?, false)
-        } else if let Some((name, arguments)) = parsed.and_then(Parsed::execution) {
-            let (prepared, Binding(readiness)) = self.executed(name, arguments)?;
-            Box::pin(self.until_current(
-                Text::Prepared(&prepared),
-                readiness,
-                company,
-                is_last,
-                interrupt,
-            ))
-            .await?
-        } else {
-            self.until_current(text, readiness, company, is_last, interrupt).await?
-        };
-        if let Some(open) = &mut self.open {
-            open.has_run = true;
-        }
-        if commits || (framing.is_last && matches!(response, Response::Done(_))) {
-            self.sync().await?;
-        }
-        Ok(response)
-    }
-
-    /// Plans and runs a statement. Under `READ COMMITTED` it does so again for as long as a table or
-    /// a row changes in between, which each time means that another transaction has succeeded.
-    ///
-    /// It also says whether the transaction must commit before the response is handed out.
-    async fn until_current<E: From<Error>>(
-        &mut self,
-        text: Text<'_>,
-        mut readiness: Readiness,
-        company: Company,
-        is_last: bool,
-        interrupt: impl Future<Output = E>,
-    ) -> Result<(Response, bool), E> {
-        let mut interrupt = pin!(interrupt);
-        let before = self.open().transaction.savepoint();
-        loop {
-            let mut invocation = match readiness {
-                Readiness::AtSnapshot(invocation) => invocation,
-                Readiness::Unplanned(parameters) => self.invocation(text, parameters).await?,
-            };
-            let Invocation { plan, statement, .. } = &invocation;
-            if let Some(list) = set_config::select_list(&plan.statement) {
-                return Ok((self.set_config(list, &invocation)?, false));
-            }
-            let may_retry = statement.isolation() == Isolation::ReadCommitted;
-            let commits = is_last && plan.write().is_some() && !self.attachment.has_transient();
-            invocation.is_last = commits;
-
-            let mut notices = invocation.plan.notices.clone();
-            let mut dispatch = Dispatch {
-                planner: &self.planner,
-                attachment: &self.attachment,
-                invocation: &invocation,
-                notices: &mut notices,
-                allows_direct: self.settings.effects().direct,
-                company,
-                commits,
-            };
-            let result = {
-                let mut work = pin!(dispatch.run());
-                let unless_interrupted = poll_fn(|context| match work.as_mut().poll(context) {
-                    Poll::Ready(result) => Poll::Ready(Ok(result)),
-                    Poll::Pending if invocation.statement.is_committing() => Poll::Pending,
-                    Poll::Pending => interrupt.as_mut().poll(context).map(Err),
-                });
-                unless_interrupted.await?
-            };
-            let commits = dispatch.commits;
-            match result {
-                Err(error) if may_retry && error.state == SqlState::SERIALIZATION_FAILURE => {
-                    self.open().transaction.rollback_to(before);
-                    readiness = Readiness::Unplanned(invocation.parameters);
-                }
-                result => {
-                    for notice in notices {
-                        let is_warning = notice.state == SqlState::WARNING;
-                        let severity =
-                            if is_warning { Severity::Warning } else { Severity::Notice };
-                        self.notify(severity, [notice]);
-                    }
-                    return Ok(match (result?, &invocation.plan.statement) {
-                        (Response::Rows(rows), Statement::Declare { options, .. }) => (
-                            unless_interrupted(Box::pin(self.declare(options, rows)), interrupt)
-                                .await?,
-                            false,
-                        ),
-                        (response, _) => (response, commits),
-                    });
-                }
-            }
-        }
-    }
-
     /// Begins a statement: takes its snapshot, and finds its plan for that.
     async fn invocation(&mut self, text: Text<'_>, parameters: Vec<Value>) -> Result<Invocation> {
         let early = self.refresh_unless_alone(text).await?;
@@ -448,51 +313,6 @@ impl Session {
         if self.settings.effects().least_severity.is_some_and(|least| severity >= least) {
             self.notices.extend(reports.into_iter().map(|report| Notice { severity, report }));
         }
-    }
-}
-
-async fn unless_interrupted<T, E: From<Error>>(
-    work: impl Future<Output = Result<T>>,
-    interrupt: impl Future<Output = E>,
-) -> Result<T, E> {
-    tokio::select! {
-        biased;
-        outcome = work => Ok(outcome?),
-        failure = interrupt => Err(failure),
-    }
-}
-
-impl Text<'_> {
-    fn plan(self, catalog: &Catalog, context: &Context) -> Result<Arc<Plan>> {
-        match self {
-            Self::Parsed(parsed) => Plan::new(parsed, catalog, None, context).map(Arc::new),
-            Self::Preparing(parsed, declared) => {
-                Plan::new(parsed, catalog, Some(declared), context).map(Arc::new)
-            }
-            Self::Prepared(prepared) => prepared.plan(catalog, context),
-            Self::Once(sql, tree) => {
-                let tree = tree.lock().take();
-                let parsed = match tree {
-                    Some(parsed) => parsed,
-                    None => crescando_frontend::parse(sql)?
-                        .pop()
-                        .ok_or_else(|| Error::internal("a statement has vanished"))?,
-                };
-                Text::Parsed(&parsed).plan(catalog, context)
-            }
-        }
-    }
-
-    /// Makes no plan if an `early` one still holds.
-    fn plan_unless(
-        self,
-        early: Option<Arc<Plan>>,
-        catalog: &Catalog,
-        context: &Context,
-    ) -> Result<Arc<Plan>> {
-        early
-            .filter(|plan| plan.holds_for(catalog, context))
-            .map_or_else(|| self.plan(catalog, context), Ok)
     }
 }
 
