@@ -21,7 +21,7 @@ impl Tour {
                 ["begin" | "start", ..] => self.is_in_block = true,
                 ["commit" | "end" | "rollback" | "abort"] => self.is_in_block = false,
                 ["set", "local" | "transaction" | "constraints", ..] => {}
-                ["set", ..] => self.has_settled = true,
+                ["set" | "declare" | "prepare", ..] => self.has_settled = true,
                 _ => {}
             }
             let is_kept =
