@@ -59,6 +59,7 @@ impl Selection {
         self.blocks.is_empty()
     }
 
+    #[inline(always)]
     pub fn len(&self) -> usize {
         self.blocks.iter().map(|block| block.mask.count_ones() as usize).sum()
     }

@@ -6,6 +6,7 @@ use super::pack::Array;
 use super::strings::Strings;
 use crate::value::stored::{Bound, Datum};
 
+#[derive(PartialEq)]
 pub(crate) enum Dictionary {
     /// Every integer from `base` on, present or not: a code is an offset, and nothing is stored.
     Offsets {
@@ -22,7 +23,7 @@ pub(crate) enum Dictionary {
 }
 
 /// Consecutive integers, from the place of the first up to that of the next run.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Run {
     place: usize,
     first: i64,

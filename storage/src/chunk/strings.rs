@@ -131,6 +131,13 @@ impl Strings {
     }
 }
 
+/// All else follows from the strings.
+impl PartialEq for Strings {
+    fn eq(&self, other: &Self) -> bool {
+        self.len == other.len && self.offsets == other.offsets && self.bytes == other.bytes
+    }
+}
+
 /// A string's word in a Bloom filter of `words`, and its bits there.
 #[inline]
 fn bloom_bits(string: &[u8], words: usize) -> (usize, u64) {

@@ -1,7 +1,7 @@
 //! Aggregates, with and without `GROUP BY`.
 //!
 //! Each chunk is aggregated on its codes first (`local_groups`). Only then, once for each group and
-//! not for each row, are values decoded and the read's groups found.
+//! not for each row, are values decoded and the read's groups found. A `tally` puts off even that.
 
 use std::cmp::Ordering;
 
@@ -9,6 +9,7 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::local_groups::{Input, LocalGroups};
+use super::tally::Tally;
 use super::{Batches, Collector, Shape};
 use crate::chunk::{Dictionary, Encoded, RowSource};
 use crate::selection::Selection;
@@ -31,6 +32,8 @@ pub(crate) struct Groups {
     /// From the bytes that equal keys share to the group's place in `groups`.
     places: HashMap<Vec<u8>, usize>,
     groups: Vec<Group>,
+    /// Rows that are not in `groups` yet.
+    tally: Option<Box<Tally>>,
 }
 
 fn keys_and_aggregates(shape: &Shape) -> (&[ColumnId], &[Aggregate]) {
@@ -44,6 +47,15 @@ fn input_type(shape: &Shape, aggregate: &Aggregate) -> Type {
     aggregate.column.map_or(Type::Int8, |column| shape.schema.column_type(column))
 }
 
+/// Whether keys can be equal and print differently.
+fn has_forms(shape: &Shape, key: ColumnId) -> bool {
+    match shape.schema.column_type(key) {
+        // One column pads all its values alike.
+        Type::Char(_) => false,
+        ty => ty.has_equal_forms(),
+    }
+}
+
 impl Groups {
     pub(super) fn add(
         &mut self,
@@ -55,10 +67,25 @@ impl Groups {
         let mut bytes = Vec::new();
         if keys.is_empty() && aggregates.iter().all(|aggregate| aggregate.column.is_none()) {
             let place = self.place(shape, chunk, 0, &mut bytes);
+            let rows = shape.kernel.count(selection) as u64;
             self.groups[place]
                 .accumulators
                 .iter_mut()
-                .for_each(|count| count.add_integers(0, selection.len() as u64));
+                .for_each(|count| count.add_integers(0, rows));
+            return Ok(());
+        }
+        let selected = shape.kernel.gatherer(selection);
+        if let &[key] = keys
+            && !has_forms(shape, key)
+            && Tally::suits(shape, (key, aggregates), chunk, selected.rows())
+        {
+            let column = chunk.column(key);
+            if self.tally.as_ref().is_some_and(|tally| !tally.continues_with(column)) {
+                self.settle(shape);
+            }
+            let tally =
+                self.tally.get_or_insert_with(|| Tally::new((key, aggregates), chunk).into());
+            tally.add(shape, chunk, column, &selected);
             return Ok(());
         }
         let is_sum = |it: &&Aggregate| {
@@ -69,7 +96,7 @@ impl Groups {
         let summed = summed.find(|column| matches!(column.dictionary, Dictionary::Offsets { .. }));
         let local = LocalGroups::new(
             shape.kernel,
-            selection,
+            (selection, selected),
             keys.iter().map(|key| chunk.column(*key)),
             summed,
         );
@@ -99,12 +126,7 @@ impl Groups {
             chunk.datum(*key, row).write_key(shape.schema.column_type(*key), bytes)
         });
         let values = || keys.iter().map(|key| chunk.value(&shape.schema, *key, row)).collect();
-        let has_forms = |key: &ColumnId| match shape.schema.column_type(*key) {
-            // One column pads all its values alike.
-            Type::Char(_) => false,
-            ty => ty.has_equal_forms(),
-        };
-        let age = (shape.is_part && keys.iter().any(has_forms))
+        let age = (shape.is_part && keys.iter().any(|key| has_forms(shape, *key)))
             .then(|| (chunk.int(ROW_VERSION, row), chunk.int(ROW_ID, row)));
         if let Some(&place) = self.places.get(bytes) {
             if age.is_some() {
@@ -117,7 +139,27 @@ impl Groups {
         self.groups.len() - 1
     }
 
-    pub(super) fn merge(&mut self, other: Groups) -> Result<()> {
+    /// Moves what the tally has into the groups.
+    fn settle(&mut self, shape: &Shape) {
+        let Some(tally) = self.tally.take() else { return };
+        let (keys, aggregates) = keys_and_aggregates(shape);
+        let ty = shape.schema.column_type(keys[0]);
+        for (code, key) in tally.groups() {
+            let mut bytes = Vec::new();
+            key.write_key(ty, &mut bytes);
+            let place = *self.places.entry(bytes).or_insert(self.groups.len());
+            if place == self.groups.len() {
+                self.groups.push(Group::new(shape, vec![Value::from_datum(key, ty)]));
+            }
+            for (aggregate, own) in aggregates.iter().zip(&mut self.groups[place].accumulators) {
+                tally.feed(code, aggregate, own);
+            }
+        }
+    }
+
+    /// Only groups that have been merged are whole.
+    pub(super) fn merge(&mut self, mut other: Groups, shape: &Shape) -> Result<()> {
+        other.settle(shape);
         if self.groups.is_empty() {
             *self = other;
             return Ok(());

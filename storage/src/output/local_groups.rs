@@ -5,7 +5,8 @@
 
 use foldhash::HashMap;
 
-use crate::chunk::{Column, Dictionary, NULL_CODE, Run};
+use crate::chunk::{Column, Dictionary, Run};
+use crate::scan::{Gatherer, Total, fold_by_group};
 use crate::selection::Selection;
 use crate::{Accumulator, AggregateFunction, Kernel, Result, Type, Value};
 
@@ -16,13 +17,10 @@ const TABLE_CELLS_PER_ROW: usize = 64;
 /// With this many rows for each of a key's codes, the code itself is the group's number.
 const ROWS_PER_CODE: usize = 2;
 
-/// Neighbouring rows of one group go to different states, so that none waits for the one before.
-const LANES: usize = 4;
-
 /// The selected rows of one chunk, grouped by their keys' codes.
 pub(super) struct LocalGroups<'a> {
     kernel: Kernel,
-    selection: &'a Selection,
+    selected: Gatherer<'a>,
     rows: usize,
     /// The number of each row's group. Empty if there are no keys.
     numbers: Vec<u16>,
@@ -33,46 +31,18 @@ pub(super) struct LocalGroups<'a> {
     summed: Option<(&'a Column, Vec<Total>)>,
 }
 
-/// The sum of some codes in 32 bits, how many are not NULL in 16, and how many there are in 16. No
-/// chunk has the rows to overflow any of them, so one addition serves all three.
-#[derive(Clone, Copy)]
-struct Total(u64);
-
-impl Total {
-    fn add(self, code: u16) -> Self {
-        Self(
-            self.0
-                + u64::from(code)
-                + (u64::from(usize::from(code) != NULL_CODE) << 32)
-                + (1 << 48),
-        )
-    }
-
-    fn sum(self) -> u32 {
-        self.0 as u32
-    }
-
-    fn values(self) -> u16 {
-        (self.0 >> 32) as u16
-    }
-
-    fn rows(self) -> u32 {
-        (self.0 >> 48) as u32
-    }
-}
-
 impl<'a> LocalGroups<'a> {
     /// The codes of `summed` are added up in the pass that counts the rows.
     pub fn new(
         kernel: Kernel,
-        selection: &'a Selection,
+        (selection, selected): (&Selection, Gatherer<'a>),
         keys: impl Iterator<Item = &'a Column>,
         summed: Option<&'a Column>,
     ) -> Self {
-        let rows = selection.len();
+        let rows = selected.rows();
         let mut local = Self {
             kernel,
-            selection,
+            selected,
             rows,
             numbers: Vec::new(),
             counts: vec![rows as u32],
@@ -82,7 +52,7 @@ impl<'a> LocalGroups<'a> {
         keys.for_each(|key| local.split(key));
         if let Some(column) = summed {
             let totals = local.totals(column);
-            local.counts = totals.iter().map(|total| total.rows()).collect();
+            local.counts = totals.iter().map(|total| total.rows().into()).collect();
             local.summed = Some((column, totals));
         } else if !local.numbers.is_empty() {
             local.counts = local.fold(&local.numbers, 0, |count, _| count + 1, |a, b| a + b);
@@ -137,17 +107,19 @@ impl<'a> LocalGroups<'a> {
     }
 
     fn codes(&self, column: &Column) -> Vec<u16> {
-        self.kernel.gather(column, self.selection, self.rows)
+        self.selected.codes(column)
     }
 
     fn totals(&self, column: &Column) -> Vec<Total> {
         match &self.summed {
             Some((summed, totals)) if std::ptr::eq(*summed, column) => totals.clone(),
-            _ => self.fold(&self.codes(column), Total(0), Total::add, |a, b| Total(a.0 + b.0)),
+            _ if self.numbers.is_empty() => {
+                vec![self.codes(column).into_iter().fold(Total::default(), Total::add)]
+            }
+            _ => self.kernel.totals(&self.numbers, &self.codes(column), self.number_limit()),
         }
     }
 
-    /// Folds the codes of each group's rows, in any order. The states are by the groups' numbers.
     fn fold<S: Copy>(
         &self,
         codes: &[u16],
@@ -158,17 +130,7 @@ impl<'a> LocalGroups<'a> {
         if self.numbers.is_empty() {
             return vec![codes.iter().copied().fold(start, step)];
         }
-        let mut states = vec![[start; LANES]; self.number_limit()];
-        let mut add = |numbers: &[u16], codes: &[u16]| {
-            for (lane, (number, code)) in numbers.iter().zip(codes).enumerate() {
-                let state = &mut states[usize::from(*number)][lane];
-                *state = step(*state, *code);
-            }
-        };
-        let (numbers, codes) = (self.numbers.as_chunks::<LANES>(), codes.as_chunks::<LANES>());
-        numbers.0.iter().zip(codes.0).for_each(|(numbers, codes)| add(numbers, codes));
-        add(numbers.1, codes.1);
-        states.into_iter().map(|lanes| lanes.into_iter().fold(start, &merge)).collect()
+        fold_by_group((&self.numbers, self.number_limit()), codes, start, step, merge)
     }
 }
 
@@ -244,11 +206,7 @@ impl Input<'_> {
             (_, Dictionary::Offsets { base, .. }) if is_integer => {
                 let totals = local.totals(column);
                 each(&|group| {
-                    let (sum, count) = (totals[group].sum(), totals[group].values());
-                    Feed::Integers(
-                        i128::from(sum) + (i128::from(*base) - 1) * i128::from(count),
-                        count.into(),
-                    )
+                    Feed::Integers(totals[group].sum(*base), totals[group].values().into())
                 })
             }
             (_, Dictionary::Ints(ints)) if is_integer => {

@@ -10,6 +10,7 @@ mod groups;
 mod interleave;
 mod local_groups;
 mod part;
+mod tally;
 mod top;
 
 use std::cmp::Ordering;
@@ -136,7 +137,7 @@ impl Partial {
             match partial {
                 Partial::List { pieces: own, .. } => pieces.extend(own),
                 Partial::Top(own) => top.merge(own),
-                Partial::Groups(own) => groups.merge(own)?,
+                Partial::Groups(own) => groups.merge(own, shape)?,
             }
         }
         // Unsorted rows come oldest first, as users of a small table expect.

@@ -21,6 +21,7 @@ pub(crate) use self::clock::Scan;
 pub use self::clock::Sharing;
 pub(crate) use self::join::{Join, Operand};
 pub use self::kernel::Kernel;
+pub(crate) use self::kernel::{Gatherer, Total, fold_by_group};
 pub(crate) use self::optimizer::Plan;
 pub use self::optimizer::Strategy;
 pub(crate) use self::threads::ScanThreads;

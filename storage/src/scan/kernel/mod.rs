@@ -12,11 +12,14 @@ mod gather;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod portable;
+mod totals;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
 use std::ops::Range;
 
+pub(crate) use self::gather::Gatherer;
+pub(crate) use self::totals::{Total, fold_by_group};
 use crate::chunk::{CodeRange, Codes, Column};
 use crate::selection::{BLOCK_ROWS, Block, Selection};
 
@@ -54,11 +57,13 @@ impl Default for Kernel {
 impl Kernel {
     /// Those that this processor can run, fastest first.
     pub fn available() -> Vec<Kernel> {
+        #[cfg(target_arch = "x86_64")]
+        let counts_bits = is_x86_feature_detected!("popcnt") && is_x86_feature_detected!("bmi1");
         let candidates = [
             #[cfg(target_arch = "x86_64")]
-            (InstructionSet::Avx512, is_x86_feature_detected!("avx512bw")),
+            (InstructionSet::Avx512, counts_bits && is_x86_feature_detected!("avx512bw")),
             #[cfg(target_arch = "x86_64")]
-            (InstructionSet::Avx2, is_x86_feature_detected!("avx2")),
+            (InstructionSet::Avx2, counts_bits && is_x86_feature_detected!("avx2")),
             #[cfg(target_arch = "aarch64")]
             (InstructionSet::Neon, std::arch::is_aarch64_feature_detected!("neon")),
             (InstructionSet::Portable, true),
@@ -81,6 +86,16 @@ impl Kernel {
             InstructionSet::Neon => 2.0,
             InstructionSet::Portable => 4.0,
         }
+    }
+
+    /// As [`Selection::len`], with an instruction that not every x86-64 processor has.
+    pub(crate) fn count(self, selection: &Selection) -> usize {
+        #[cfg(target_arch = "x86_64")]
+        if self.0 != InstructionSet::Portable {
+            // SAFETY: a `Kernel` is made only by `available`, which detected the feature.
+            return unsafe { x86::count(selection) };
+        }
+        selection.len()
     }
 
     /// Sets each selection to those of a chunk's `rows` whose code is in one of its ranges.
@@ -147,7 +162,7 @@ impl Kernel {
                 let pass = Pass { codes: $codes.as_chunks().0, ranges, tile, blocks };
                 match self.0 {
                     #[cfg(target_arch = "x86_64")]
-                    // SAFETY: a `Kernel` is made only by `available`, which detected the feature.
+                    // SAFETY: a `Kernel` is made only by `available`, which detected the features.
                     InstructionSet::Avx512 => unsafe { x86::avx512::$width(pass) },
                     #[cfg(target_arch = "x86_64")]
                     // SAFETY: as above.
@@ -193,8 +208,13 @@ impl<T: Copy + Into<u16>> Pass<'_, T> {
                     pairs.for_each(|(mask, block)| *mask = compare(block, first, span));
                 }
                 let mask = portable::pack(masks.map(|mask| u8::from(mask != 0)));
-                let hits = Block { index: 0, mask }.rows();
-                blocks.extend(hits.map(|hit| Block { index: start + hit, mask: masks[hit] }));
+                let mut hits = mask;
+                // Since it knows how many there are, `extend` looks for room only once.
+                blocks.extend((0..mask.count_ones()).map(|_| {
+                    let hit = hits.trailing_zeros() as usize % MASKS_AT_ONCE;
+                    hits &= hits - 1;
+                    Block { index: start + hit, mask: masks[hit] }
+                }));
             }
         } else if ranges.len() > 1 {
             keep_matches(blocks, |block| {
@@ -280,7 +300,7 @@ mod tests {
                     "{kernel:?} {ranges:?}"
                 );
                 let codes = Vec::from_iter(candidates.rows().map(|row| column.code(row) as u16));
-                assert_eq!(kernel.gather(&column, &candidates, codes.len()), codes, "{kernel:?}");
+                assert_eq!(kernel.gatherer(&candidates).codes(&column), codes, "{kernel:?}");
                 kernel.select(
                     &column,
                     [&ranges[..]].into_iter(),

@@ -1,23 +1,29 @@
 //! The kernels for x86-64.
 
+use crate::selection::Selection;
+
+#[target_feature(enable = "popcnt")]
+pub(super) fn count(selection: &Selection) -> usize {
+    selection.len()
+}
+
 pub(super) mod avx512 {
     use std::arch::x86_64::*;
 
-    use super::super::Pass;
+    use super::super::{Pass, Total};
     use crate::chunk::Codes;
     use crate::selection::Block;
 
-    /// Adds the codes of the blocks' rows to `out`.
+    /// The codes of the blocks' rows, which are so many.
     #[target_feature(enable = "avx512bw,avx512vbmi2,popcnt")]
-    pub(in super::super) fn gather(codes: &Codes, blocks: &[Block], out: &mut Vec<u16>) {
+    pub(in super::super) fn gather(codes: &Codes, blocks: &[Block], rows: usize) -> Vec<u16> {
+        let mut out: Vec<u16> = Vec::with_capacity(rows + 32);
+        let (room, mut len) = (&mut out.spare_capacity_mut()[..rows + 32], 0);
         let mut keep = |codes: __m512i, mask: u32| {
-            out.reserve(32);
-            // SAFETY: there is room for all 32 codes, and the length grows by no more than were stored.
-            unsafe {
-                let end = out.as_mut_ptr().add(out.len());
-                _mm512_storeu_si512(end.cast(), _mm512_maskz_compress_epi16(mask, codes));
-                out.set_len(out.len() + mask.count_ones() as usize);
-            }
+            let end = room[len..len + 32].as_mut_ptr();
+            // SAFETY: there is room for all 32 codes, and the store needs no alignment.
+            unsafe { _mm512_storeu_si512(end.cast(), _mm512_maskz_compress_epi16(mask, codes)) };
+            len += mask.count_ones() as usize;
         };
         let halves = |it: &Block| {
             [(2 * it.index, it.mask as u32), (2 * it.index + 1, (it.mask >> 32) as u32)]
@@ -47,9 +53,70 @@ pub(super) mod avx512 {
                 }
             }
         }
+        // SAFETY: `len` has grown by no more than were stored.
+        unsafe { out.set_len(len) };
+        out
     }
 
+    /// Each lane counts in 8 bits, so it takes fewer than 256 rows between two sums across the lanes.
+    const TOTALLED_VECTORS: usize = 255;
+
     #[target_feature(enable = "avx512bw")]
+    pub(in super::super) fn totals(numbers: &[u16], codes: &[u16], groups: usize) -> Vec<Total> {
+        let (numbers, codes) = (numbers.as_chunks::<32>(), codes.as_chunks::<32>());
+        let mut totals = vec![Total::default(); groups.next_multiple_of(4)];
+        let tiles = numbers.0.chunks(TOTALLED_VECTORS).zip(codes.0.chunks(TOTALLED_VECTORS));
+        for (numbers, codes) in tiles {
+            for (four, first) in totals.as_chunks_mut().0.iter_mut().zip((0..).step_by(4)) {
+                add_four_totals(numbers, codes, first, four);
+            }
+        }
+        totals.truncate(groups);
+        for (number, code) in numbers.1.iter().zip(codes.1) {
+            let total = &mut totals[usize::from(*number)];
+            *total = total.add(*code);
+        }
+        totals
+    }
+
+    /// For the groups from `first` on. A lane's sum wraps, and the sum of its high bytes tells by how much.
+    #[target_feature(enable = "avx512bw")]
+    fn add_four_totals(
+        numbers: &[[u16; 32]],
+        codes: &[[u16; 32]],
+        first: i16,
+        totals: &mut [Total; 4],
+    ) {
+        // SAFETY: 32 codes are 64 bytes, and the load needs no alignment.
+        let load = |codes: &[u16; 32]| unsafe { _mm512_loadu_si512(codes.as_ptr().cast()) };
+        let ones = _mm512_set1_epi16(1);
+        let mut lanes = [[_mm512_setzero_si512(); 3]; 4];
+        for (numbers, codes) in numbers.iter().zip(codes) {
+            let (numbers, codes) = (load(numbers), load(codes));
+            // One for the row in the high byte, and one in the low byte unless it is NULL.
+            let counts = _mm512_or_si512(_mm512_min_epu16(codes, ones), _mm512_set1_epi16(256));
+            let terms = [codes, _mm512_srli_epi16::<8>(codes), counts];
+            for (sums, group) in lanes.iter_mut().zip(first..) {
+                let is_own = _mm512_cmpeq_epi16_mask(numbers, _mm512_set1_epi16(group));
+                for (sum, term) in sums.iter_mut().zip(terms) {
+                    *sum = _mm512_mask_add_epi16(*sum, is_own, *sum, term);
+                }
+            }
+        }
+        let low_halves = |pairs| _mm512_and_si512(pairs, _mm512_set1_epi32(0xffff));
+        let pairwise = |lanes| _mm512_add_epi32(low_halves(lanes), _mm512_srli_epi32::<16>(lanes));
+        for (total, [wrapped, high, counts]) in totals.iter_mut().zip(lanes) {
+            let low = _mm512_sub_epi16(wrapped, _mm512_slli_epi16::<8>(high));
+            let sums = _mm512_add_epi32(pairwise(low), _mm512_slli_epi32::<8>(pairwise(high)));
+            let values = pairwise(_mm512_and_si512(counts, _mm512_set1_epi16(255)));
+            let rows = _mm512_slli_epi32::<16>(pairwise(_mm512_srli_epi16::<8>(counts)));
+            let counts = _mm512_reduce_add_epi32(_mm512_or_si512(values, rows)) as u32;
+            let sum = _mm512_reduce_add_epi32(sums) as u32;
+            *total = total.merge(Total::new(sum, counts as u16, (counts >> 16) as u16));
+        }
+    }
+
+    #[target_feature(enable = "avx512bw,bmi1,popcnt")]
     pub(in super::super) fn narrow(pass: Pass<'_, u8>) {
         pass.run(|codes, first, span| {
             // SAFETY: the block is 64 bytes, and the load needs no alignment.
@@ -61,7 +128,7 @@ pub(super) mod avx512 {
         });
     }
 
-    #[target_feature(enable = "avx512bw")]
+    #[target_feature(enable = "avx512bw,bmi1,popcnt")]
     pub(in super::super) fn wide(pass: Pass<'_, u16>) {
         pass.run(|codes, first, span| {
             let half = |codes: &[u16; 32]| {
@@ -82,7 +149,7 @@ pub(super) mod avx2 {
 
     use super::super::Pass;
 
-    #[target_feature(enable = "avx2")]
+    #[target_feature(enable = "avx2,bmi1,popcnt")]
     pub(in super::super) fn narrow(pass: Pass<'_, u8>) {
         pass.run(|codes, first, span| {
             let half = |codes: &[u8; 32]| {
@@ -100,7 +167,7 @@ pub(super) mod avx2 {
         });
     }
 
-    #[target_feature(enable = "avx2")]
+    #[target_feature(enable = "avx2,bmi1,popcnt")]
     pub(in super::super) fn wide(pass: Pass<'_, u16>) {
         pass.run(|codes, first, span| {
             let quarter = |codes: &[u16; 16]| {
