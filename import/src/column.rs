@@ -31,6 +31,7 @@ pub(crate) struct Column {
     /// What was assumed in reading it.
     pub remarks: Vec<String>,
     decimal: Decimal,
+    currency: Option<char>,
     order: DateOrder,
     /// Whether quotes make text of an empty cell or of NA. They do not if every cell has them.
     quotes_matter: bool,
@@ -52,6 +53,7 @@ impl Column {
             ty: Type::TEXT,
             remarks: Vec::new(),
             decimal: Decimal::Point,
+            currency: None,
             order: DateOrder::Ymd,
             quotes_matter: survey.has_bare_cells,
             keeps_na: false,
@@ -86,7 +88,9 @@ impl Column {
             self.choose_decimal(survey, habits)?;
             let numbers = &survey.numbers[self.decimal as usize];
             self.ty = match numbers {
-                it if it.has_floats && it.most_digits <= FLOAT_DIGITS => Type::FLOAT8,
+                it if it.has_floats && it.most_digits <= FLOAT_DIGITS && !it.has_long_integers => {
+                    Type::FLOAT8
+                }
                 it if it.has_floats || it.has_fractions || it.exceeds_64_bits => Type::NUMERIC,
                 it if it.exceeds_32_bits => Type::INT8,
                 _ => Type::INT4,
@@ -148,6 +152,10 @@ impl Column {
         if self.decimal == Decimal::Comma && numbers.has_fractions {
             self.remarks.push("with a decimal comma".into());
         }
+        if numbers.has_thousands_marks {
+            self.remarks.push("without its marks between thousands".into());
+        }
+        self.currency = numbers.currency;
         self.remarks.extend(numbers.currency.map(|it| format!("without its {it}")));
         Ok(())
     }
@@ -200,7 +208,7 @@ impl Column {
     }
 
     fn is_text(&self) -> bool {
-        matches!(self.ty, Type::TEXT | Type::VARCHAR | Type::BPCHAR | Type::NAME)
+        is_text(&self.ty)
     }
 
     fn is_number(&self) -> bool {
@@ -230,11 +238,11 @@ impl Column {
                 escape(code.filter(|it| !it.contains('"')).unwrap_or(whole), out)?;
             }
             Type::INT2 | Type::INT4 | Type::INT8 => {
-                let number = Number::read(text, self.decimal).and_then(|it| it.integer());
+                let number = self.number(text)?.and_then(|it| it.integer());
                 write!(out, "{}", number.context("is not a whole number")?)?;
             }
             _ if self.is_number() => {
-                write!(out, "{}", Number::read(text, self.decimal).context("is not a number")?)?;
+                write!(out, "{}", self.number(text)?.context("is not a number")?)?;
             }
             Type::DATE | Type::TIMESTAMP | Type::TIMESTAMPTZ | Type::TIME => {
                 self.write_moment(text, out)?
@@ -243,6 +251,16 @@ impl Column {
             _ => escape(text, out)?,
         }
         Ok(())
+    }
+
+    fn number<'a>(&self, text: &'a str) -> Result<Option<Number<'a>>> {
+        let number = Number::read(text, self.decimal);
+        let currency = number.as_ref().and_then(|it| it.currency);
+        ensure!(
+            currency.is_none() || currency == self.currency,
+            "is in another currency than those above it"
+        );
+        Ok(number)
     }
 
     fn write_moment(&self, text: &str, out: &mut String) -> Result<()> {
@@ -277,6 +295,10 @@ impl Column {
             _ => self.ty.name(),
         }
     }
+}
+
+pub(crate) fn is_text(ty: &Type) -> bool {
+    matches!(*ty, Type::TEXT | Type::VARCHAR | Type::BPCHAR | Type::NAME)
 }
 
 fn escape(text: &str, out: &mut String) -> Result<()> {

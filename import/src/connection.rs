@@ -10,7 +10,7 @@ use rustls::crypto::{self, WebPkiSupportedAlgorithms};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
-use tokio_postgres::config::SslMode;
+use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::{Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
@@ -25,7 +25,10 @@ pub(crate) async fn connect(url: &str, roots: Option<&Path>) -> Result<Client> {
     }
     if config.get_password().is_none() {
         let variable = |name: &str| std::env::var(name).ok().filter(|it| !it.is_empty());
-        let own = variable("CRESCANDO_PASSWORD").filter(|_| config.get_user() == Some("postgres"));
+        // The variable is this machine's server's, so it goes to no host that could be another's.
+        let is_trusted = roots.is_some() || is_local(&config);
+        let own = variable("CRESCANDO_PASSWORD")
+            .filter(|_| is_trusted && config.get_user() == Some("postgres"));
         if let Some(password) = variable("PGPASSWORD").or(own) {
             config.password(password);
         }
@@ -42,6 +45,18 @@ pub(crate) async fn connect(url: &str, roots: Option<&Path>) -> Result<Client> {
     // A connection that breaks fails the client's calls, which report it.
     tokio::spawn(connection);
     Ok(client)
+}
+
+fn is_local(config: &Config) -> bool {
+    let is_loopback = |host: &Host| match host {
+        Host::Tcp(name) => {
+            name == "localhost" || name.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
+        }
+        #[cfg(unix)]
+        Host::Unix(_) => true,
+    };
+    config.get_hosts().iter().all(is_loopback)
+        && config.get_hostaddrs().iter().all(|ip| ip.is_loopback())
 }
 
 fn tls(roots: Option<&Path>) -> Result<MakeRustlsConnect> {

@@ -92,6 +92,10 @@ impl<'a> Number<'a> {
         self.is_infinite || !self.exponent.is_empty()
     }
 
+    pub fn has_thousands_marks(&self) -> bool {
+        !is_digits(self.whole)
+    }
+
     pub fn has_fraction(&self) -> bool {
         !self.fraction.is_empty()
     }

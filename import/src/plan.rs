@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use indicatif::ProgressBar;
 use tokio_postgres::types::Type;
 
-use crate::column::{Column, Habits};
+use crate::column::{Column, Habits, is_text};
 use crate::number::{Decimal, Number};
 use crate::records::Record;
 use crate::sheet::{Line, Lines, Sheet, excerpt};
@@ -57,6 +57,9 @@ impl<'a> Plan<'a> {
             is_comma_separated: sheet.dialect.delimiter == b',',
             is_padded: sheet.is_padded,
         };
+        let wants_text = |name: &str| {
+            format.texts.iter().any(|it| it.trim().to_lowercase() == name.to_lowercase())
+        };
         let (mut columns, mut taken) = (Vec::new(), HashSet::new());
         for (index, survey) in surveys.iter().enumerate() {
             let heading = sheet.heading(index);
@@ -82,14 +85,21 @@ impl<'a> Plan<'a> {
                             index + 1
                         ));
                     }
-                    let is_text = format.texts.iter().any(|it| it.trim().to_lowercase() == name);
-                    (name, is_text.then_some(Type::TEXT))
+                    let ty = wants_text(&name).then_some(Type::TEXT);
+                    (name, ty)
                 }
             };
             ensure!(taken.insert(name.clone()), "two columns of the file are called \"{name}\"");
+            ensure!(
+                !wants_text(&name) || ty.as_ref().is_none_or(is_text),
+                "--text names \"{name}\", which has another type in the table"
+            );
             columns.push(Column::new(index, name, ty, survey, &habits)?);
         }
-        let unknown = format.texts.iter().find(|it| !taken.contains(&it.trim().to_lowercase()));
+        let unknown = format
+            .texts
+            .iter()
+            .find(|it| !taken.iter().any(|own| own.to_lowercase() == it.trim().to_lowercase()));
         if let Some(name) = unknown {
             bail!("--text names \"{name}\", which is not a column of the file");
         }

@@ -76,7 +76,10 @@ impl<'a> Sheet<'a> {
             format,
             charset,
             dialect: sample.dialect,
-            start: header.map_or(0, |header| header.line),
+            start: header
+                .map_or(if declared_delimiter(&head).is_some() { 2 } else { 0 }, |header| {
+                    header.line
+                }),
             width: header.map_or(sample.width, Record::width),
             header: header.cloned(),
             is_padded,

@@ -56,6 +56,9 @@ pub(crate) struct Numbers {
     pub currency: Option<char>,
     pub has_fractions: bool,
     pub has_floats: bool,
+    /// Whether a float could change one that is written as a whole number.
+    pub has_long_integers: bool,
+    pub has_thousands_marks: bool,
     pub most_digits: usize,
     pub exceeds_32_bits: bool,
     pub exceeds_64_bits: bool,
@@ -135,6 +138,10 @@ impl Survey {
             numbers.codes.add_if(number.is_code(), line, text);
             numbers.has_fractions |= number.has_fraction();
             numbers.has_floats |= number.is_float();
+            numbers.has_long_integers |= !number.is_float()
+                && !number.has_fraction()
+                && number.digits() > f64::DIGITS as usize;
+            numbers.has_thousands_marks |= number.has_thousands_marks();
             numbers.most_digits = numbers.most_digits.max(number.digits());
             numbers.exceeds_32_bits |= integer.is_none_or(|it| i32::try_from(it).is_err());
             numbers.exceeds_64_bits |= integer.is_none();

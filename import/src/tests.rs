@@ -236,6 +236,19 @@ fn text_and_nulls() {
 }
 
 #[test]
+fn one_exponent_does_not_round_long_whole_numbers() {
+    assert_eq!(
+        column(&["9.0072E+15", "9007199254740993"], ""),
+        "numeric | 9.0072e+15 | 9007199254740993"
+    );
+}
+
+#[test]
+fn a_declared_delimiter_is_no_row_of_a_file_without_a_header() {
+    assert_eq!(read("sep=;\n1;2\n", "--header-line 0"), read("1;2\n", "--header-line 0"));
+}
+
+#[test]
 fn an_existing_table_gives_the_names_and_types() {
     let table = [("Seats", Type::INT4), ("flown_on", Type::DATE), ("zip", Type::TEXT)]
         .map(|(name, ty)| (name.to_owned(), ty));
@@ -247,6 +260,8 @@ fn an_existing_table_gives_the_names_and_types() {
     assert_stops(read("zip,gate\na,b\n"), &["no column \"gate\""]);
     assert_stops(read("zip,seats\na,1.5\n"), &["line 2", "not a whole number"]);
     assert_stops(read("zip,flown_on\na,2024-01-31 10:00\n"), &["line 2", "would lose"]);
+    assert_stops(read("zip,seats\na,$5\nb,€5\n"), &["line 3", "another currency"]);
+    assert_stops(read_into(b"zip,seats\na,5\n", "--text seats", Some(&table)), &["another type"]);
 }
 
 proptest! {
