@@ -16,6 +16,9 @@ use crate::outbox::Outbox;
 /// statements and close at once, and those that take no waiting should still run.
 const CLOSED_CLIENT_GRACE: Duration = Duration::from_millis(250);
 
+/// How long a connection that has been terminated waits for its client to read.
+const TERMINATED_CLIENT_GRACE: Duration = Duration::from_secs(1);
+
 /// Why the handling of a message stopped.
 pub enum Failure {
     /// The statement failed, and the connection goes on.
@@ -143,8 +146,22 @@ impl Wire {
 
     /// Sends the outbox. A client that does not read holds up its own connection here, and no more.
     pub async fn flush(&mut self) -> Result<(), Failure> {
-        self.socket.write_all(self.outbox.bytes()).await?;
-        self.socket.flush().await?;
+        let send = async {
+            self.socket.write_all(self.outbox.bytes()).await?;
+            self.socket.flush().await
+        };
+        let given_up = async {
+            _ = self
+                .interrupt
+                .race(Interrupt::check_terminated, std::future::pending::<()>())
+                .await;
+            Box::pin(tokio::time::sleep(TERMINATED_CLIENT_GRACE)).await;
+        };
+        tokio::select! {
+            biased;
+            sent = send => sent?,
+            () = given_up => return Err(Failure::Closed),
+        }
         self.outbox.clear();
         Ok(())
     }

@@ -103,6 +103,18 @@ fn a_write_took_effect_exactly_if_it_was_acknowledged() {
 }
 
 #[test]
+fn a_client_that_has_stopped_reading_can_be_terminated() {
+    let server = Server::start();
+    let (mut stalled, mut other) = (with_numbers(&server), server.connect());
+    let process = stalled.rows("SELECT pg_backend_pid()").remove(0);
+    stalled.run("BEGIN; DELETE FROM t");
+    // One value, larger than the sockets' buffers. Once its first byte is here, the server is sending it.
+    assert!(stalled.send_query("SELECT repeat('x', 50000000)").byte().is_some());
+    other.run(&format!("SELECT pg_terminate_backend({process})"));
+    assert_eq!(other.query("DELETE FROM t"), ["DELETE 1000", "Ready"]);
+}
+
+#[test]
 fn shutdown_tells_every_client() {
     let mut server = Server::start();
     let mut silent = Client::open(server.address);
