@@ -154,7 +154,7 @@ impl Turn<'_> {
         for stream in streams.into_iter().filter(|&stream| stream != Stream::Writes) {
             answers.check_reads(system, &mut self.instance, &mut self.statements, stream).await?;
         }
-        let idle_share = if system == System::Crescando { self.rest().await? } else { 0.0 };
+        let idle_share = self.rest().await?;
         let memory_bytes = self.instance.process().memory_bytes()?;
         let (mut curves, window) = (Curves::default(), self.flags.trial.seconds);
         let has_curves = self.flags.plots.is_some() && system != System::Postgres;

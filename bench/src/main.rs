@@ -1,4 +1,4 @@
-//! Measures Crescando beside PostgreSQL and DuckDB, and compares its answers with theirs.
+//! Measures Crescando beside PostgreSQL, DuckDB and ClickHouse, and compares its answers with theirs.
 //!
 //! The crate `ticket` generates the table and the statements, `systems` starts and loads each system,
 //! `answers` compares them, `load` times them, and `benchmark` puts those steps in order.

@@ -153,7 +153,7 @@ pub fn create_table() -> String {
     format!("CREATE TABLE ticket (\n{}\n);", columns.join(",\n"))
 }
 
-/// With the dictionaries and the order that ClickHouse's users would give it.
+/// With the dictionaries, the index and the order that ClickHouse's users would give it.
 pub fn create_clickhouse_table() -> String {
     let column = |column: &Column| {
         let is_text = column.sql_type.contains("char");
@@ -163,5 +163,8 @@ pub fn create_clickhouse_table() -> String {
         format!("{} {}", column.name, if has_few { format!("LowCardinality({ty})") } else { ty })
     };
     let columns = Vec::from_iter(COLUMNS.iter().map(column)).join(", ");
-    format!("CREATE TABLE ticket ({columns}) ENGINE = MergeTree ORDER BY (productid, dateout)")
+    let index = "INDEX booking rloc TYPE bloom_filter GRANULARITY 1";
+    format!(
+        "CREATE TABLE ticket ({columns}, {index}) ENGINE = MergeTree ORDER BY (productid, dateout)"
+    )
 }

@@ -169,6 +169,8 @@ fn postgres_settings(rows: u64) -> Result<Vec<String>> {
     let settings = [
         &format!("shared_buffers={cache_megabytes}MB"),
         "jit=off",
+        // All pages are in memory.
+        "random_page_cost=1.1",
         "work_mem=64MB",
         "maintenance_work_mem=512MB",
         "max_connections=800",
