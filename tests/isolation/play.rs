@@ -44,11 +44,12 @@ struct Actor {
 
 impl Stage<'_> {
     pub async fn check(self, scenario: &Scenario<'_>) -> Result<(), String> {
-        let has_pause = scenario.steps.iter().any(|step| step.action.starts_with('('));
-        let result = match self.run(scenario, PAUSE).await {
-            Err(failure) if has_pause => {
+        // Only a step that seemed to wait, and had not yet arrived, can be the pause's fault.
+        let mut has_paused = false;
+        let result = match self.run(scenario, PAUSE, &mut has_paused).await {
+            Err(failure) if has_paused => {
                 eprintln!("trying again with a longer pause: {failure}");
-                self.run(scenario, LONG_PAUSE).await
+                self.run(scenario, LONG_PAUSE, &mut has_paused).await
             }
             result => result,
         };
@@ -58,7 +59,12 @@ impl Stage<'_> {
     }
 
     /// Each run has a schema of its own, so that many can share a server.
-    async fn run(self, scenario: &Scenario<'_>, pause: Duration) -> Result<(), String> {
+    async fn run(
+        self,
+        scenario: &Scenario<'_>,
+        pause: Duration,
+        has_paused: &mut bool,
+    ) -> Result<(), String> {
         let schema = format!("crescando_isolation_{:x}", rand::random::<u64>());
         let owner = self.connect(CLIENTS.len(), &schema).await;
         let setup = format!(
@@ -66,7 +72,7 @@ impl Stage<'_> {
              INSERT INTO t VALUES (1, 10), (2, 20)"
         );
         owner.client.batch_execute(&setup).await.unwrap();
-        let result = self.play(scenario, &schema, pause).await;
+        let result = self.play(scenario, &schema, pause, has_paused).await;
         let cleanup =
             format!("BEGIN ISOLATION LEVEL READ COMMITTED; DROP SCHEMA {schema} CASCADE; COMMIT");
         let dropped = timeout(PATIENCE, owner.client.batch_execute(&cleanup)).await;
@@ -79,6 +85,7 @@ impl Stage<'_> {
         scenario: &Scenario<'_>,
         schema: &str,
         pause: Duration,
+        has_paused: &mut bool,
     ) -> Result<(), String> {
         let mut actors = Vec::new();
         for client in 0..CLIENTS.len() {
@@ -89,6 +96,7 @@ impl Stage<'_> {
             let expected = step.expected(server, self.level);
             let patience = if expected == Some(WAITS) { pause } else { PATIENCE };
             let outcome = actors[step.client].act(step.action, patience).await;
+            *has_paused |= outcome == WAITS && expected == Some(WAITS);
             let is_success = outcome != WAITS && !outcome.starts_with("error");
             if expected.map_or(!is_success, |expected| expected != outcome) {
                 let (line, expected) = (step.line, expected.unwrap_or("success"));
