@@ -22,9 +22,9 @@ use crate::name::Run;
 use crate::rubberband::Cluster;
 use crate::{Error, NodeId, Position, Priority, Routing, View};
 
-/// Ordinary messages wait while a live node has this much more to apply than has been sent to it. So
-/// the cluster goes at the pace of its slowest replica.
-const MAX_UNSENT_BYTES: u64 = 96 << 20;
+/// Ordinary messages wait while a live node has more than this left to apply. So the
+/// cluster goes at the pace of its slowest replica.
+const MAX_BACKLOG_BYTES: u64 = 96 << 20;
 
 /// A request for confirmation: its node, that node's run, and the round.
 type Asker = (NodeId, Run, u64);
@@ -104,7 +104,7 @@ impl<R: Routing> Router<R> {
     pub fn wants_entries(&self, applied: Position) -> bool {
         let backlog = self.history.queue(self.me).filter(|queue| queue.can_feed(applied));
         self.leading.is_none()
-            || backlog.is_none_or(|queue| queue.cost_after(applied) < 2 * MAX_UNSENT_BYTES)
+            || backlog.is_none_or(|queue| queue.cost_after(applied) < 2 * MAX_BACKLOG_BYTES)
     }
 
     pub fn handle_committed(&mut self, committed: Committed) -> io::Result<()> {
@@ -394,7 +394,7 @@ impl<R: Routing> Router<R> {
             let cause = self.compaction_failure.clone().or_else(|| situation.stuck_mark());
             return Some(cause.map(|cause| Error::LogFull { cause }));
         }
-        situation.has_backlog(MAX_UNSENT_BYTES).then_some(None)
+        situation.has_backlog(MAX_BACKLOG_BYTES).then_some(None)
     }
 
     fn order<O>(

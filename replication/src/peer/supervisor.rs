@@ -120,7 +120,7 @@ impl<R: Routing> Situation<'_, R> {
 
 pub(super) struct Supervisor {
     replace_after: Duration,
-    /// When the grace ends, and since when it has been running without a break.
+    /// When the grace ends.
     judges_from: Duration,
     /// How far each node that is heard again must apply before it gets a new incarnation.
     catching_up: BTreeMap<NodeId, Position>,
