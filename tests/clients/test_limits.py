@@ -25,6 +25,7 @@ def capped(tmp_path):
 HUGE = {
     "parentheses": ("SELECT " + "(" * 50_000 + "1" + ")" * 50_000, "54001"),
     "sum": ("SELECT " + "+".join(["n"] * 200_000) + " FROM t", "54001"),
+    "brackets": ("SELECT NULL::int" + "[]" * 500_000, "54001"),
     "unions": (" UNION ".join(["SELECT 1"] * 30_000), "54001"),
     "list": (f"SELECT count(*) FROM t WHERE n IN {tuple(range(100_000))}", [(10,)]),
     "repeat": ("SELECT repeat('x', 2000000000)", "54000"),
@@ -81,6 +82,14 @@ def test_writes_stop_at_the_memory_limit_and_go_on_once_there_is_room(capped):
             return False
 
     wait_for(is_written)
+
+
+def test_a_direct_grouping_stops_at_the_memory_limit(capped):
+    capped.sql("CREATE TABLE many AS SELECT generate_series(1, 1000000) AS n")
+    wide = "SELECT n, max(n), min(n), sum(n), avg(n), count(n) FROM many GROUP BY n"
+    assert capped.sql(f"EXPLAIN {wide}")[0] == ("Direct",)
+    with pytest.raises(psycopg.errors.OutOfMemory):
+        capped.sql(wide)
 
 
 def test_a_client_that_stops_reading_stalls_no_one(capped):

@@ -99,30 +99,30 @@ impl Filter {
         if let Some(ranges) = &self.ring {
             self.schema.keep_in(ranges, source, selection);
         }
-        // A row that fails stays in, since another conjunct may yet reject it.
-        let mut any_failed = false;
-        for residual in &self.residuals {
-            let mut keep = |row: usize| {
-                self.evaluate(residual, source, row).unwrap_or_else(|_| {
-                    any_failed = true;
-                    true
-                })
+        for (number, residual) in self.residuals.iter().enumerate() {
+            let column =
+                residual.only_column.and_then(|column| Some(source.encoded()?.column(column)));
+            let column = column.filter(|column| selection.len() * 16 >= column.code_count());
+            let mut known = vec![None; column.map_or(0, |column| column.code_count())];
+            let mut outcome = |row| match column.map(|column| &mut known[column.code(row)]) {
+                Some(Some(passes)) => Ok(*passes),
+                Some(unknown) => Ok(*unknown.insert(self.evaluate(residual, source, row)?)),
+                None => self.evaluate(residual, source, row),
             };
-            match residual.only_column.and_then(|column| Some(source.encoded()?.column(column))) {
-                Some(column) if selection.len() * 16 >= column.code_count() => {
-                    let mut known = vec![None; column.code_count()];
-                    selection
-                        .retain(|row| *known[column.code(row)].get_or_insert_with(|| keep(row)));
-                }
-                _ => selection.retain(keep),
-            }
-        }
-        if any_failed {
-            for row in selection.rows() {
-                self.residuals
-                    .iter()
-                    .try_for_each(|residual| self.evaluate(residual, source, row).map(drop))?;
-            }
+            // A failure may have been costly, so the first that counts ends the work. It does not
+            // count if another conjunct rejects the row.
+            let mut failure = None;
+            selection.retain(|row| {
+                failure.is_none()
+                    && outcome(row).unwrap_or_else(|error| {
+                        let rejects =
+                            |later| matches!(self.evaluate(later, source, row), Ok(false));
+                        failure =
+                            (!self.residuals[number + 1..].iter().any(rejects)).then_some(error);
+                        false
+                    })
+            });
+            failure.map_or(Ok(()), Err)?;
         }
         Ok(())
     }

@@ -18,6 +18,9 @@ use crate::{
     Result, Type, Value,
 };
 
+/// So few groups pass at the limit on memory, as other small reads do.
+const UNCHECKED_GROUPS: usize = 1 << 14;
+
 #[derive(Serialize, Deserialize)]
 pub(super) struct Group {
     keys: Vec<Value>,
@@ -64,6 +67,9 @@ impl Groups {
         selection: &Selection,
     ) -> Result<()> {
         let (keys, aggregates) = keys_and_aggregates(shape);
+        if self.groups.len() > UNCHECKED_GROUPS {
+            crate::memory::check(0)?;
+        }
         let mut bytes = Vec::new();
         if keys.is_empty() && aggregates.iter().all(|aggregate| aggregate.column.is_none()) {
             let place = self.place(shape, chunk, 0, &mut bytes);

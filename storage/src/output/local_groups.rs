@@ -183,7 +183,7 @@ impl Input<'_> {
             };
             local.fold(&codes(), (0, 0), add, |a, b| (a.0 + b.0, a.1 + b.1))
         };
-        let is_integer = matches!(self.ty, Type::Int2 | Type::Int4 | Type::Int8);
+        let is_integer = self.ty.is_integer();
         match (self.function, &column.dictionary) {
             (AggregateFunction::Count, _) => {
                 let totals = local.totals(column);

@@ -11,17 +11,20 @@ use super::Shape;
 use crate::chunk::{Column, Dictionary, Encoded, slot};
 use crate::scan::Gatherer;
 use crate::value::stored::Datum;
-use crate::{Accumulator, Aggregate, AggregateFunction, ColumnId, Type};
+use crate::{Accumulator, Aggregate, AggregateFunction, ColumnId};
 
 /// A tally does a little for each code in each chunk. More codes than this need as many rows.
 const FEW_CODES: usize = 256;
+
+/// A column's sum and its count of values, by the key's code.
+type Sums = Vec<(i128, u64)>;
 
 pub(super) struct Tally {
     key: Arc<Column>,
     /// By the key's code.
     rows: Vec<u64>,
-    /// For each column that an aggregate takes, its sum and its count by the key's code.
-    columns: SmallVec<[(ColumnId, Vec<(i128, u64)>); 2]>,
+    /// For each column that an aggregate takes.
+    columns: SmallVec<[(ColumnId, Sums); 2]>,
 }
 
 impl Tally {
@@ -35,7 +38,7 @@ impl Tally {
         let follows_from_totals = |it: &Aggregate| match (it.function, it.column) {
             (AggregateFunction::Count, _) => true,
             (AggregateFunction::Sum | AggregateFunction::Avg, Some(column)) => {
-                matches!(shape.schema.column_type(column), Type::Int2 | Type::Int4 | Type::Int8)
+                shape.schema.column_type(column).is_integer()
                     && matches!(chunk.column(column).dictionary, Dictionary::Offsets { .. })
             }
             _ => false,

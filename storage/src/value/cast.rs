@@ -38,6 +38,8 @@ impl Type {
             (Array(from), Array(to)) => from.ty().cast_context(to.ty()),
             (Name | Letter, Varchar(_) | Char(_))
             | (Text | Varchar(_) | Char(_) | Name, Letter) => Some(Assignment),
+            // PostgreSQL casts it to and from `integer` by its code, which a value here does not know.
+            (Letter, other) | (other, Letter) if !other.is_string() => None,
             (Text | Varchar(_), Reg(Registry::Class)) => Some(Implicit),
             _ if self.is_string() => Some(if to.is_string() { Implicit } else { Explicit }),
             _ if to.is_string() => Some(Assignment),
@@ -110,6 +112,7 @@ impl Value {
             (&Value::Timestamp(local), Type::COMPARED_TIMESTAMPTZ) => {
                 Ok(Value::TimestampTz(calendar::compared_instant(local, zone)))
             }
+            (_, Type::Letter) => self.convert(to, zone),
             (Value::Bool(_), Type::Name) => string::fit(&self.to_text(zone), to, explicit),
             (Value::Bool(value), _) if to.is_string() => {
                 string::fit(if *value { "true" } else { "false" }, to, explicit)

@@ -88,7 +88,14 @@ pub(super) fn fit(text: &str, ty: Type, explicit: bool) -> Result<Value> {
             Value::Char(padded)
         }
         Type::Char(None) => Value::Char(text.into()),
-        Type::Letter => Value::Text(text.chars().take(1).collect()),
+        Type::Letter => match text.as_bytes() {
+            [0x80..=0xFF, ..] | [b'\\', b'0'..=b'7', b'0'..=b'7', b'0'..=b'7'] => {
+                return Err(Error::unsupported(
+                    "a \"char\" that is not written as a character of ASCII",
+                ));
+            }
+            _ => Value::Text(text.chars().take(1).collect()),
+        },
         Type::Name => Value::Text(text[..text.floor_char_boundary(MAX_NAME_BYTES)].into()),
         _ => Value::Text(text.into()),
     })

@@ -82,6 +82,46 @@ fn a_full_chunk_of_distinct_values_survives_a_checkpoint_and_compaction() {
 }
 
 #[test]
+fn groups_add_up_across_chunks_with_equal_and_with_other_dictionaries() {
+    let engine = Engine::new(EngineOptions { scan_threads: 1, ..EngineOptions::default() });
+    let schema = Schema { types: vec![Type::Text, Type::Int8], placement: Placement::Random };
+    engine.apply(vec![(1, Command::CreateTable { table: TABLE, schema })]);
+    let mut expected = std::collections::BTreeMap::new();
+    for (position, keys) in (2..).zip([["a", "b"], ["a", "b"], ["a", "c"], ["a", "b"]]) {
+        let row = |number: i64| {
+            let (key, amount) =
+                (keys[usize::from(number % 3 == 0)], number - 9_000 * position as i64);
+            let (rows, values, sum) = expected.entry(key).or_insert((0, 0, 0));
+            *rows += 1;
+            if number % 7 == 0 {
+                return vec![Value::Text(key.into()), Value::Null];
+            }
+            (*values, *sum) = (*values + 1, *sum + amount);
+            vec![Value::Text(key.into()), Value::Int8(amount)]
+        };
+        let rows = pack(&Vec::from_iter((0..ROWS).map(row)));
+        engine.apply(vec![(position, write(Change::Insert(rows)))]);
+    }
+    use AggregateFunction::{Count, Sum};
+    let aggregates = [(Count, None), (Count, Some(1)), (Sum, Some(1))]
+        .map(|(function, column)| Aggregate { function, column });
+    let output = Output::Groups { keys: vec![0], aggregates: aggregates.into() };
+    let found = block_on(
+        engine.snapshot().read(Read { output, ..read_all(Vec::new()) }, Reader::default()),
+    );
+    let group = |(key, (rows, values, sum)): (&str, (i64, i64, i64))| {
+        vec![
+            Value::Text(key.into()),
+            Value::Int8(rows),
+            Value::Int8(values),
+            Value::Numeric(sum.into()),
+        ]
+    };
+    let types = [Type::Text, Type::Int8, Type::Int8, Type::Numeric(None)];
+    assert_eq!(decode(found.unwrap(), &types), Vec::from_iter(expected.into_iter().map(group)));
+}
+
+#[test]
 fn a_transaction_of_many_statements_is_undone_in_part_after_compaction() {
     const STATEMENTS: u32 = 4_000;
     let engine = Engine::new(EngineOptions::default());

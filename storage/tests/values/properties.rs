@@ -167,6 +167,12 @@ fn fuzzed_values() {
         let mut binary = Vec::new();
         value.write_binary(&mut binary);
         let again = Value::parse_binary(&binary, ty).map(|it| it.to_text(&zone));
+        // As in PostgreSQL, the text of a `timetz` can have an offset that its binary form cannot.
+        if again.as_ref().is_err_and(|it| {
+            it.state == crescando_storage::SqlState::INVALID_TIME_ZONE_DISPLACEMENT_VALUE
+        }) {
+            return true;
+        }
         assert_eq!(again, Ok(value.to_text(&zone)), "{ty}");
         true
     });

@@ -1,4 +1,5 @@
-//! Vector kernels: keep the rows of a selection whose code lies in some ranges.
+//! Vector kernels: keep the rows of a selection whose code lies in some ranges. Beside them are
+//! those that [`gather`] the rows' codes and take their [`totals`].
 //!
 //! An instruction set supplies one thing for each width of code: how to compare a block of 64 codes
 //! with a range, giving 64 bits. The loop around that is written once, in [`Pass::run`], and is
