@@ -8,7 +8,7 @@
 
 use crescando_storage::{Error, Result, SqlState};
 use crescando_table::{
-    Catalog, Definition, Edit, IndexRole, Notes, Object, Oid, Privileges, Role, Subject,
+    Catalog, Definition, Edit, Notes, Object, Oid, Privileges, Role, Subject, Table,
 };
 
 use crate::dependency::noun;
@@ -165,7 +165,16 @@ impl Rights<'_> {
                 (_, Definition::Index { .. } | Definition::Role(_) | Definition::Notes(_)) => {
                     continue;
                 }
-                (Some(old), _) => catalog.notes(old).into_owned(),
+                (Some(old), _) => {
+                    let mut notes = catalog.notes(old).into_owned();
+                    if !notes.comments.is_empty()
+                        && let Some((from, to)) = renamed_constraint(old, new)
+                        && let Some(text) = notes.comments.remove(&Subject::Constraint(from.into()))
+                    {
+                        notes.comments.insert(Subject::Constraint(to.into()), text);
+                    }
+                    notes
+                }
                 // The first schema of a new database.
                 (None, Definition::Schema { .. }) if edited.contains(&new.parent) => continue,
                 (None, _) => {
@@ -188,10 +197,21 @@ fn has_subject(object: &Object, subject: &Subject) -> bool {
         Subject::Index(oid) => {
             table.is_some_and(|it| it.indexes.iter().any(|index| index.oid == *oid))
         }
-        Subject::Constraint(name) => table.is_some_and(|table| {
-            let mut keys = table.indexes.iter().filter(|index| index.role != IndexRole::Index);
-            keys.any(|key| key.name == *name)
-                || table.checks.iter().any(|check| check.name == *name)
-        }),
+        Subject::Constraint(name) => {
+            table.is_some_and(|table| table.constraint_names().any(|own| own == name))
+        }
     }
+}
+
+/// The old and the new name of a constraint that has been renamed, which is all that its statement does.
+fn renamed_constraint<'a>(old: &'a Object, new: &'a Object) -> Option<(&'a str, &'a str)> {
+    let (old, new) = (old.table()?, new.table()?);
+    let keys = old.indexes.iter().zip(&new.indexes).filter(|(old, new)| old.oid == new.oid);
+    let checks = old.checks.iter().flat_map(|old| new.checks.iter().map(move |new| (old, new)));
+    let checks = checks.filter(|(old, new)| old.condition == new.condition);
+    let mut names = keys
+        .map(|(old, new)| (&*old.name, &*new.name))
+        .chain(checks.map(|(old, new)| (&*old.name, &*new.name)));
+    let lacks = |table: &Table, name| table.constraint_names().all(|own| own != name);
+    names.find(|(from, to)| from != to && lacks(new, *from) && lacks(old, *to))
 }

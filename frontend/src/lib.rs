@@ -50,6 +50,7 @@ pub use password::Verifier;
 pub use relation::{
     Columns, Cte, JoinKind, Lateral, Locking, Query, Relation, RowLock, Scan, SetCall, SetOperator,
 };
+use scalar::has_volatile;
 pub use scalar::{Extension, Row, Scalar, Subquery, SubqueryKind, contains, has_subquery, type_of};
 pub use sequence::{SequenceOptions, check_within};
 pub use session::{

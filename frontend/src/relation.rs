@@ -273,6 +273,8 @@ pub struct Cte {
     pub query: Query,
     /// The columns of enclosing queries that it reads as [`crate::Extension::Outer`].
     pub outer: Vec<ColumnId>,
+    /// `AS MATERIALIZED`: no condition from outside may be tested before its own.
+    pub is_materialized: bool,
     pub(crate) mentions: AtomicUsize,
 }
 

@@ -188,6 +188,10 @@ pub fn contains(scalar: &Scalar, test: &impl Fn(&Scalar) -> bool) -> bool {
     test(scalar) || scalar.children().any(|child| contains(child, test))
 }
 
+pub(crate) fn has_volatile(scalar: &Scalar) -> bool {
+    contains(scalar, &|part| matches!(part, Expr::Extension(call, _) if call.is_volatile()))
+}
+
 pub fn has_subquery(scalar: &Scalar) -> bool {
     contains(scalar, &|part| matches!(part, Expr::Extension(Extension::Subquery(_), _)))
 }

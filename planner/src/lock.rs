@@ -23,7 +23,7 @@ use datafusion::arrow::compute::{filter_record_batch, interleave_record_batch};
 use futures::TryStreamExt;
 
 use crate::Planner;
-use crate::general::{Memory, array_bytes};
+use crate::general::{Memory, batch_bytes};
 use crate::prepared::Invocation;
 use crate::response::BatchStream;
 
@@ -240,10 +240,6 @@ pub(crate) fn among(ids: &[i64], filter: Option<Expr>) -> Expr {
 
 pub(crate) fn keep(batch: &RecordBatch, rows: &BooleanArray) -> Result<RecordBatch> {
     filter_record_batch(batch, rows).map_err(arrow_error)
-}
-
-pub(crate) fn batch_bytes(batch: &RecordBatch) -> usize {
-    batch.columns().iter().map(array_bytes).sum()
 }
 
 fn arrow_error(error: arrow_schema::ArrowError) -> Error {

@@ -58,6 +58,17 @@ def test_a_read_only_login(db):
     db.sql(f"DROP USER {reader.user}")
 
 
+def test_inserting_needs_no_right_to_read_the_table(db):
+    writer = db.but(user=f"{db.name}_feed", password="feed")
+    db.sql(f"""CREATE USER {writer.user} PASSWORD 'feed'; CREATE TABLE sink (n int);
+               GRANT INSERT ON sink TO {writer.user}""")
+    writer.sql("WITH x AS (SELECT n FROM generate_series(1, 2) n) INSERT INTO sink TABLE x")
+    with pytest.raises(psycopg.errors.InsufficientPrivilege):
+        writer.sql("INSERT INTO sink VALUES (3) RETURNING n")
+    assert db.sql("SELECT sum(n) FROM sink") == [(3,)]
+    db.sql(f"DROP TABLE sink; DROP USER {writer.user}")
+
+
 def test_passwords_and_certificates_last_through_a_restart(tmp_path):
     data, other = tmp_path / "data", tmp_path / "other"
     verified = {"sslmode": "verify-full", "sslrootcert": data / "server.crt"}

@@ -110,15 +110,15 @@ impl<'a> Binder<'a> {
     }
 
     /// Binds a call's `FILTER`, and keeps the arguments from being computed for the rows it rejects.
-    pub(super) fn filter(
+    pub(super) fn filter<'s>(
         &mut self,
         call: &Call<'a>,
-        arguments: &mut [(Scalar, Type)],
+        arguments: impl Iterator<Item = &'s mut Scalar>,
     ) -> Result<Option<Scalar>> {
         let Some(written) = call.filter else { return Ok(None) };
         self.in_clause(Clause::Plain("FILTER"), |binder| {
             let filter = binder.condition(written, "FILTER")?;
-            for (argument, _) in arguments {
+            for argument in arguments {
                 if !matches!(argument, Expr::Column(_) | Expr::Literal(_))
                     && !must_run_once(&filter)
                 {
@@ -163,7 +163,9 @@ impl<'a> Binder<'a> {
             order.push((argument, scalar, ty, direction(key)?));
         }
         let direct = if call.within_group.is_empty() { 0 } else { call.arguments.len() };
-        let filter = self.filter(call, &mut arguments[direct..])?;
+        let own_keys = order.iter_mut().filter(|key| key.0.is_none()).map(|key| &mut key.1);
+        let filter =
+            self.filter(call, arguments[direct..].iter_mut().map(|it| &mut it.0).chain(own_keys))?;
 
         let inputs = || {
             let sorted = order.iter().map(|key| &key.1);

@@ -68,6 +68,7 @@ impl<'a> Binder<'a> {
                 (Expr::Compare(op, Box::new(first), Box::new(second)), types.into())
             }
             None => {
+                self.check_collation(symbol(op), [&left, &array].into_iter())?;
                 let operator = Operator::choose(symbol(op), [left.ty, element])?;
                 let test = operator.apply(first, second);
                 if test.ty != Some(Type::Bool) {

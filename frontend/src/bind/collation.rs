@@ -19,11 +19,20 @@ pub struct AsciiCollations {
     /// How many queries enclose the innermost one that has such an expression. From there it may
     /// reach the others as a column.
     deepest: Option<usize>,
+    /// How often one has been named.
+    mentions: usize,
 }
 
 impl AsciiCollations {
     pub fn is_empty(&self) -> bool {
         self.deepest.is_none()
+    }
+
+    /// Takes in those of stored SQL, whose columns may be read anywhere.
+    pub fn absorb(&mut self, stored: &Self) {
+        if !stored.is_empty() {
+            self.deepest = Some(usize::MAX);
+        }
     }
 }
 
@@ -48,6 +57,7 @@ impl<'a> Binder<'a> {
             ["default" | "C.utf8" | "C.UTF-8"] => {}
             ["C" | "POSIX" | "ucs_basic"] => {
                 let known = &mut self.ascii_collations;
+                known.mentions += 1;
                 known.operands.insert(operand.scalar.clone());
                 known.deepest = known.deepest.max(Some(self.levels.len()));
             }
@@ -62,12 +72,23 @@ impl<'a> Binder<'a> {
         Ok(operand)
     }
 
+    /// Binds a call. That of an aggregate, a window or a set becomes a column, which hides its arguments.
+    pub(super) fn collated_call(&mut self, function: &'a ast::Function) -> Result<Typed> {
+        let before = self.ascii_collations.mentions;
+        let result = self.call(function)?;
+        if self.ascii_collations.mentions > before && matches!(result.scalar, Scalar::Column(_)) {
+            self.ascii_collations.operands.insert(result.scalar.clone());
+        }
+        Ok(result)
+    }
+
     pub(super) fn check_collation<'t>(
         &self,
         name: &str,
         mut operands: impl Iterator<Item = &'t Typed>,
     ) -> Result<()> {
-        let AsciiCollations { operands: collated, deepest: Some(deepest) } = &self.ascii_collations
+        let AsciiCollations { operands: collated, deepest: Some(deepest), .. } =
+            &self.ascii_collations
         else {
             return Ok(());
         };

@@ -153,6 +153,14 @@ impl<'a> Binder<'a> {
         }
         // The first pair that is not equal decides, or else the last.
         let (last, mut branches) = (pairs.len() - 1, Vec::new());
+        // All other pairs are evaluated twice.
+        let is_volatile = |(a, b): &(Typed, Typed)| {
+            crate::has_volatile(&a.scalar) || crate::has_volatile(&b.scalar)
+        };
+        super::refuse(
+            pairs[..last].iter().any(is_volatile),
+            "a volatile function in an ordering of rows",
+        )?;
         let mut deciding = self.pairs((left.0, true), (right.0, true))?;
         let (last_left, last_right) = deciding.remove(last);
         for (tested, (left, right)) in pairs.into_iter().zip(deciding) {

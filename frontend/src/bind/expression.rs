@@ -135,7 +135,7 @@ impl<'a> Binder<'a> {
             E::Case { case_token: _, end_token: _, operand, conditions, else_result } => {
                 self.case(operand.as_deref(), conditions, else_result.as_deref())
             }
-            E::Function(function) => self.call(function),
+            E::Function(function) => self.collated_call(function),
             E::Subquery(query) => self.scalar_subquery(query),
             E::Exists { subquery, negated } => Ok(negate_if(*negated, self.exists(subquery)?)),
             E::InSubquery { expr, subquery, negated } => {

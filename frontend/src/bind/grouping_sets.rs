@@ -38,7 +38,8 @@ pub fn sets_of<'a>(
         items.map(&mut sets).collect::<Result<Vec<_>>>()
     };
     Ok(match unparenthesized(item) {
-        ast::Expr::Prefixed { value, .. } => {
+        ast::Expr::Prefixed { prefix, value } if prefix.value == "row" => vec![vec![key(value)?]],
+        ast::Expr::Prefixed { prefix, value } if prefix.value == "distinct" => {
             let mut sets = sets_of(value, key)?;
             sets.sort();
             sets.dedup();

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crescando_storage::{Error, Result, SqlState};
-use crescando_table::{Definition, Edit, IndexRole, Object, Oid, Privileges, Subject};
+use crescando_table::{Definition, Edit, Object, Oid, Privileges, Subject};
 
 use super::object::check_kind;
 use super::{Binder, fail};
@@ -126,12 +126,8 @@ impl<'a> Binder<'a> {
             }
             CommentTarget::Constraint(relation, name) => {
                 let (object, name) = (self.relation(relation)?, &name.value);
-                let exists = object.table().is_some_and(|table| {
-                    let mut keys =
-                        table.indexes.iter().filter(|index| index.role != IndexRole::Index);
-                    keys.any(|key| key.name == *name)
-                        || table.checks.iter().any(|it| it.name == *name)
-                });
+                let exists =
+                    object.table().is_some_and(|it| it.constraint_names().any(|own| own == name));
                 if !exists {
                     let message = format!(
                         "constraint \"{name}\" for table \"{}\" does not exist",

@@ -29,9 +29,12 @@ fn fields_of(row: Scalar) -> Option<Fields> {
             let fields = shape.fields.iter().zip(arguments);
             Some(fields.map(|((name, ty), value)| (name.clone(), Typed::new(value, *ty))).collect())
         }
-        // A row that an outer join may lack.
+        // A row that an outer join may lack. Its condition is one column, and so cheap to repeat.
         Expr::Case { mut branches, otherwise }
-            if branches.len() == 1 && *otherwise == Expr::Literal(Value::Null) =>
+            if matches!(
+                &branches[..],
+                [(Expr::Column(_) | Expr::Extension(Extension::Outer { .. }, _), _)]
+            ) && *otherwise == Expr::Literal(Value::Null) =>
         {
             let (present, row) = branches.pop()?;
             let mut fields = fields_of(row)?;

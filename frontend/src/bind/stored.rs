@@ -109,6 +109,7 @@ impl<'a> Binder<'a> {
         let bound = bind(&mut binder, &syntax, depth);
         self.locks.append(&mut binder.locks);
         self.uses_sizes |= binder.uses_sizes;
+        self.ascii_collations.absorb(&binder.ascii_collations);
         (self.columns, self.deepest, self.implied_terms_left) =
             (binder.columns, binder.deepest, binder.implied_terms_left);
         // A position would be one in the stored text, which the client has not sent.

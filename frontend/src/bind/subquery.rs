@@ -220,6 +220,7 @@ impl<'a> Binder<'a> {
         let (mut block, captures) = self.subquery_block(query)?;
         check_width(&block, 1)?;
         let mut operand = self.expression(operand)?;
+        self.check_collation(symbol, [&operand].into_iter())?;
         let (mut outer, mut arguments) = self.outer_values(captures);
         // What has no type is a constant.
         if let Some(ty) = operand.ty {

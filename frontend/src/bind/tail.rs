@@ -7,7 +7,7 @@ use super::order::{Arrangement, Distinct, distinct_ids};
 use super::query::Block;
 use super::target::{Computed, Target};
 use super::{Binder, fail, foreign_syntax, refuse};
-use crate::{Relation, Scalar, contains, has_subquery};
+use crate::{Relation, Scalar, has_subquery, has_volatile};
 
 /// The clauses that follow the body of a query.
 #[derive(Clone, Copy, Default)]
@@ -106,12 +106,10 @@ impl<'a> Binder<'a> {
             // An untyped constant stays out, since what encloses the query may yet give it a type.
             let mut computed = Computed::default();
             let sorted: foldhash::HashSet<_> = order.iter().map(|key| key.column).collect();
-            let is_volatile =
-                |part: &Scalar| matches!(part, Expr::Extension(call, _) if call.is_volatile());
             let ids = targets.iter_mut().enumerate().map(|(index, Target { value, .. })| {
                 // So `nextval` numbers the rows in their order, and neither it nor a subquery is
                 // called for rows beyond the limit.
-                let comes_last = contains(&value.scalar, &is_volatile)
+                let comes_last = has_volatile(&value.scalar)
                     || tail.limit.is_some() && has_subquery(&value.scalar);
                 if comes_last && distinct.is_none() && !sorted.contains(&index)
                     || sets.are_read_by(&value.scalar)

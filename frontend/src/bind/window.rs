@@ -197,8 +197,9 @@ impl<'a> Binder<'a> {
                 (WindowFunction::Aggregate(function), arguments, result)
             }
         };
-        let filter =
-            self.filter(call, &mut arguments)?.map(|filter| self.window_input(filter, Type::Bool));
+        let filter = self
+            .filter(call, arguments.iter_mut().map(|it| &mut it.0))?
+            .map(|filter| self.window_input(filter, Type::Bool));
         let arguments =
             arguments.into_iter().map(|(scalar, ty)| self.window_input(scalar, ty)).collect();
 

@@ -107,8 +107,7 @@ impl<'a> Binder<'a> {
 
     /// `entry` is the index by which a query under `WITH RECURSIVE` may find itself.
     fn define(&mut self, cte: &'a ast::Cte, entry: Option<usize>) -> Result<Meaning<'a>> {
-        // Whether a query is materialized is a matter of speed alone.
-        let ast::Cte { alias, query, from: None, materialized: _, closing_paren_token: _ } = cte
+        let ast::Cte { alias, query, from: None, materialized, closing_paren_token: _ } = cte
         else {
             return Err(foreign_syntax("WITH"));
         };
@@ -128,8 +127,13 @@ impl<'a> Binder<'a> {
         self.deepest = self.deepest.max(deepest_so_far);
         rename(fields.iter_mut().map(|field| &mut field.name), columns, "WITH query", name)?;
         let outer = captures.iter().map(|&(_, column)| column).collect();
-        let cte =
-            Arc::new(Cte { name: name.to_owned(), query, outer, mentions: AtomicUsize::new(0) });
+        let cte = Arc::new(Cte {
+            name: name.to_owned(),
+            query,
+            outer,
+            is_materialized: *materialized == Some(ast::CteAsMaterialized::Materialized),
+            mentions: AtomicUsize::new(0),
+        });
         Ok(Meaning::Ready { cte, fields, captures, height })
     }
 
@@ -155,7 +159,8 @@ impl<'a> Binder<'a> {
             let types = initial.targets.iter().map(|target| target.value.ty.unwrap_or(crescando_storage::Type::Text));
             let mut fields: Vec<_> = types.zip(&initial.targets).map(|(ty, target)| Field::new(target.name.clone(), ty)).collect();
             rename(fields.iter_mut().map(|field| &mut field.name), columns, "WITH query", name)?;
-            let id = binder.columns.count();
+            // A column that nothing uses gives a number that no other recursion has.
+let id = binder.columns.add(crescando_storage::Type::Bool);
             binder.ctes[entry].meaning = Meaning::WorkTable { id, fields: fields.clone(), barriers: binder.barriers, mentioned: false };
             let mut step = binder.nested(1, |binder| binder.body(right, Tail::default()))?;
             if !matches!(binder.ctes[entry].meaning, Meaning::WorkTable { mentioned: true, .. }) {

@@ -35,8 +35,8 @@ impl<'a> Binder<'a> {
             let (query, fields) = self.finish(block)?;
             return Ok((Statement::Query(query), Some(fields)));
         };
-        self.reads_target = (!self.rights().is_superuser()).then_some(false);
         let described = self.with(with, |binder| {
+            binder.reads_target = (!binder.rights().is_superuser()).then_some(false);
             binder.in_level(Level::default(), |binder| match write {
                 ast::Statement::Insert(insert) => binder.insert(insert),
                 ast::Statement::Update(update) => binder.update(update),

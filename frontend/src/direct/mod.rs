@@ -20,6 +20,7 @@ pub use finish::Finish;
 use crate::fold::renumber;
 use crate::{
     Bindings, Columns, Extension, Relation, RowLock, Scalar, Scan, Statement, contains, fold,
+    has_volatile,
 };
 
 /// A statement lowered for the direct path.
@@ -170,6 +171,12 @@ impl<'a> Definitions<'a> {
             column = *original;
         }
         column
+    }
+
+    /// Whether a volatile column is not among those wanted. It must be computed all the same.
+    fn drops_volatile(&self, wanted: &[ColumnId]) -> bool {
+        let is_wanted = |column| wanted.iter().any(|own| self.origin(*own) == column);
+        self.0.iter().any(|(column, scalar)| has_volatile(scalar) && !is_wanted(*column))
     }
 
     fn get(&self, column: ColumnId) -> Option<&'a Scalar> {

@@ -26,7 +26,9 @@ pub(super) struct Select {
 pub(super) fn lower(query: &Query, columns: &Columns) -> Option<Shape> {
     let mut definitions = Definitions::default();
     let mut relation = definitions.descend(&query.relation);
-    if let Relation::Unit = relation {
+    if let Relation::Unit = relation
+        && !definitions.drops_volatile(&query.columns)
+    {
         return Projection::new(&query.columns, &definitions, columns, &mut |_| None)
             .map(Shape::Constant);
     }
@@ -50,6 +52,7 @@ pub(super) fn lower(query: &Query, columns: &Columns) -> Option<Shape> {
         relation = definitions.descend(input);
     }
     if limit.iter().chain(&offset).any(has_subquery)
+        || definitions.drops_volatile(&query.columns)
         || (grouping.is_none() && !order.is_empty() && limit.is_none())
     {
         return None;

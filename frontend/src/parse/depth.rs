@@ -59,6 +59,8 @@ pub fn check(tokens: &[TokenWithSpan]) -> Result<usize> {
             }
             keyword => keyword,
         };
+        // Each further pair of brackets makes a type one level deeper.
+        group.operators += usize::from((previous, token) == (&Token::RBracket, &Token::LBracket));
         previous = token;
         match (token, keyword) {
             (Token::LParen | Token::LBracket, _) | (_, Keyword::CASE) => {

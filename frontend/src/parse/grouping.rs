@@ -1,6 +1,7 @@
 //! The list of a `GROUP BY`, whose grouping sets nest in ways that sqlparser does not read.
 //!
-//! The list travels as one tuple, and with `DISTINCT` as a tuple under that prefix.
+//! The list travels as one tuple, and with `DISTINCT` as a tuple under that prefix. A list in
+//! parentheses is a tuple too, so `ROW(...)`, which is one key, gets the prefix `row`.
 
 use sqlparser::ast::Expr;
 use sqlparser::keywords::Keyword;
@@ -25,19 +26,29 @@ impl Cursor<'_, '_> {
         })
     }
 
+    fn grouping_key(&mut self) -> Result<Expr> {
+        let is_row = self.keyword(0) == Keyword::ROW;
+        Ok(match self.expression()? {
+            row @ Expr::Tuple(_) if is_row => {
+                Expr::Prefixed { prefix: "row".into(), value: Box::new(row) }
+            }
+            other => other,
+        })
+    }
+
     fn grouping_item(&mut self) -> Result<Expr> {
         type Make = fn(Vec<Vec<Expr>>) -> Expr;
         type Read<'c, 'p> = fn(&mut Cursor<'c, 'p>) -> Result<Expr>;
         let (make, read, words): (Make, Read, _) = match (unquoted(self.peek(0)), self.peek(1)) {
-            ("rollup", Token::LParen) => (Expr::Rollup, Self::expression, 1),
-            ("cube", Token::LParen) => (Expr::Cube, Self::expression, 1),
+            ("rollup", Token::LParen) => (Expr::Rollup, Self::grouping_key, 1),
+            ("cube", Token::LParen) => (Expr::Cube, Self::grouping_key, 1),
             ("grouping", next) if unquoted(next) == "sets" => {
                 (Expr::GroupingSets, Self::grouping_item, 2)
             }
             (_, Token::RParen) if *self.peek(0) == Token::LParen => {
                 return self.enclosed(|_| Ok(Expr::Tuple(Vec::new())));
             }
-            _ => return self.expression(),
+            _ => return self.grouping_key(),
         };
         (0..words).for_each(|_| self.advance());
         let items = self.descend(|cursor| cursor.enclosed(|cursor| cursor.list(read)))?;

@@ -12,8 +12,8 @@ use datafusion::physical_plan::execution_plan::reset_plan_states;
 use super::cte::WorkTable;
 use super::cursor::{Cursor, Input, Machine, Register};
 use super::error::from_datafusion;
-use super::execution::{Memory, heap_bytes};
 use super::generate::BatchSize;
+use super::memory::Memory;
 use super::runner::Planned;
 
 pub struct Bridge {
@@ -47,7 +47,7 @@ impl Feed {
             while has_more && !size.is_reached(rows, memory.bytes() - start) {
                 for (builder, &column) in builders.iter_mut().zip(&self.columns) {
                     let value = &machine.registers[column];
-                    memory.grow(size_of_val(value) + heap_bytes(value))?;
+                    memory.grow(size_of_val(value) + value.content_bytes())?;
                     builder.push(value);
                 }
                 rows += 1;

@@ -6,8 +6,8 @@ use std::vec;
 use crescando_storage::{Result, SortKey, Value};
 
 use super::cursor::{Cursor, Input, Machine, Register};
-use super::execution::{Memory, row_bytes};
 use super::gatherer::{Gatherer, Recipe, compare_rows};
+use super::memory::{Memory, row_bytes};
 
 /// A sort with a limit drops its surplus once it has this many rows more than twice the limit.
 const SURPLUS_ROWS: usize = 16;

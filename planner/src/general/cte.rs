@@ -19,9 +19,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use super::error::from_datafusion;
-use super::execution::{Execution, Memory, array_bytes, row_bytes};
+use super::execution::Execution;
+use super::memory::{Memory, batch_bytes, row_bytes};
 use super::source::Source;
-use super::translate::Translator;
+use super::translate::{Translator, fence};
 use super::walk;
 use crate::response::BatchStream;
 
@@ -60,9 +61,7 @@ impl KeptRows {
             let Some(next) = ready!(rest.poll_next_unpin(context)) else {
                 return Poll::Ready(None);
             };
-            let kept = next.and_then(|batch| {
-                self.memory.grow(batch.columns().iter().map(array_bytes).sum()).map(|()| batch)
-            });
+            let kept = next.and_then(|batch| self.memory.grow(batch_bytes(&batch)).map(|()| batch));
             self.batches.push(kept.inspect_err(|error| self.rest = Err(error.clone()))?);
         }
         Poll::Ready(Some(Ok(self.batches[index].clone())))
@@ -75,7 +74,11 @@ pub type WorkTable = Arc<Mutex<Vec<RecordBatch>>>;
 impl Translator<'_> {
     pub fn cte(&mut self, cte: &Arc<Cte>, columns: &[ColumnId]) -> Result<LogicalPlan> {
         if walk::is_inlined(cte) {
-            return self.query_as(&cte.query, columns);
+            let plan = self.query_as(&cte.query, columns)?;
+            return Ok(if cte.is_materialized { fence(plan) } else { plan });
+        }
+        if !cte.outer.is_empty() && walk::is_volatile_relation(&cte.query.relation) {
+            return Err(Error::unsupported("a WITH query that is both correlated and volatile"));
         }
         let execution = &self.scope.execution;
         let address = Arc::as_ptr(cte).addr();
@@ -211,7 +214,7 @@ impl Recursion {
                     None => batch,
                 };
                 if batch.num_rows() > 0 {
-                    self.memory[1].grow(batch.columns().iter().map(array_bytes).sum())?;
+                    self.memory[1].grow(batch_bytes(&batch))?;
                     self.produced.push(batch.clone());
                     return Ok(Some(batch));
                 }

@@ -9,8 +9,7 @@ use crescando_frontend::{Bindings, Columns, Extension, Query, Scalar, fold};
 use crescando_storage::{
     ArrayBuilder, ColumnId, Environment, Error, Expr, Result, Type, Value, Zone,
 };
-use datafusion::arrow::array::ArrayData;
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
@@ -21,14 +20,12 @@ use tokio_util::sync::CancellationToken;
 use super::error::{self, from_datafusion};
 use super::lateral::LateralPlanner;
 use super::lock::Locked;
+use super::memory::Memory;
 use super::runner::Runners;
 use super::{Engine, cte, subquery, walk};
 use crate::lock::Recheck;
 use crate::prepared::Invocation;
 use crate::response::BatchStream;
-
-/// The pool is shared by all threads, so it is asked in steps of at least this size.
-const RESERVATION_STEP_BYTES: usize = 64 << 10;
 
 /// A loop over rows looks for a cancel after this many.
 const ROWS_PER_CANCEL_CHECK: usize = 64;
@@ -171,7 +168,7 @@ impl Execution {
             self.check_cancel(row)?;
             for (column, builder) in builders.iter_mut().enumerate() {
                 let value = value(row, column)?;
-                memory.grow(heap_bytes(&value))?;
+                memory.grow(value.content_bytes())?;
                 if memory.bytes() > MAX_ARRAY_BYTES {
                     return Err(error::column_too_large());
                 }
@@ -253,48 +250,4 @@ impl Scope {
             _ => self.execution.evaluate(&self.fold(scalar)?, |_| Value::Null),
         }
     }
-}
-
-/// A share of the memory pool, given back when dropped.
-pub struct Memory {
-    reservation: MemoryReservation,
-    reserved_bytes: usize,
-    bytes: usize,
-}
-
-impl Memory {
-    pub(super) fn new(engine: &Engine) -> Self {
-        let reservation = MemoryConsumer::new(String::new()).register(engine.task.memory_pool());
-        Self { reservation, reserved_bytes: 0, bytes: 0 }
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.bytes
-    }
-
-    pub fn grow(&mut self, bytes: usize) -> Result<()> {
-        self.bytes += bytes;
-        if self.bytes >= self.reserved_bytes + RESERVATION_STEP_BYTES {
-            self.reservation.try_resize(self.bytes).map_err(|_| error::out_of_memory())?;
-            self.reserved_bytes = self.bytes;
-        }
-        Ok(())
-    }
-}
-
-/// About how much a value holds beyond its own size.
-pub fn heap_bytes(value: &Value) -> usize {
-    value.content_bytes()
-}
-
-/// About how much these values take in a collection.
-pub fn row_bytes(values: &[Value]) -> usize {
-    size_of::<Vec<Value>>() + size_of_val(values) + values.iter().map(heap_bytes).sum::<usize>()
-}
-
-/// What the rows of an array take. It may be a slice of a far larger one, which is not counted.
-pub fn array_bytes(array: &ArrayRef) -> usize {
-    let buffers =
-        array.to_data().get_slice_memory_size().unwrap_or_else(|_| array.get_buffer_memory_size());
-    size_of::<ArrayData>() + buffers
 }

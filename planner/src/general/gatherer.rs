@@ -6,7 +6,7 @@ use std::collections::HashSet;
 use crescando_frontend::AggregateCall;
 use crescando_storage::{ColumnId, Result, SortKey, Type, Value};
 
-use super::execution::row_bytes;
+use super::memory::row_bytes;
 use super::state::{State, depends_on_order, function_name};
 use super::translate::Translator;
 

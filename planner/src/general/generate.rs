@@ -9,7 +9,7 @@ use datafusion::logical_expr::LogicalPlan;
 use futures::{FutureExt, StreamExt, stream};
 
 use super::compile::{Program, compile};
-use super::execution::{Scope, heap_bytes};
+use super::execution::Scope;
 use super::source::Source;
 use super::translate::Translator;
 use super::walk;
@@ -146,7 +146,7 @@ impl Generator {
             self.has_ended = !cursor.advance(machine)?;
             if !self.has_ended {
                 for (builder, &column) in builders.iter_mut().zip(&*columns) {
-                    memory.grow(heap_bytes(&machine.registers[column]))?;
+                    memory.grow(machine.registers[column].content_bytes())?;
                     builder.push(&machine.registers[column]);
                 }
                 rows += 1;

@@ -13,11 +13,12 @@ use datafusion::logical_expr::LogicalPlan;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use super::execution::{Memory, Scope, row_bytes};
+use super::execution::Scope;
+use super::memory::{Memory, batch_bytes, row_bytes};
 use super::source::Source;
 use super::translate::Translator;
 use crate::explain::lock_title;
-use crate::lock::{Locker, Recheck, batch_bytes};
+use crate::lock::{Locker, Recheck};
 
 /// The address of a [`Locking`], and the values of the outer columns.
 type Question = (usize, Vec<Value>);

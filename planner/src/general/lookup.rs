@@ -12,7 +12,8 @@ use futures::TryStreamExt;
 
 use super::cursor::{Cursor, Machine, Register};
 use super::error::out_of_memory;
-use super::execution::{Execution, Memory, heap_bytes};
+use super::execution::Execution;
+use super::memory::Memory;
 use crate::response::BatchStream;
 
 const MAX_BYTES: usize = 256 << 20;
@@ -77,7 +78,7 @@ impl Lookup {
             self.values.extend(readers.iter().map(|reader| reader.value(at)));
             self.next.push(None);
             let row = self.row(index);
-            let bytes = size_of_val(row) + row.iter().map(heap_bytes).sum::<usize>();
+            let bytes = size_of_val(row) + row.iter().map(Value::content_bytes).sum::<usize>();
             let column = |column: usize| row[column - FIRST_OWN_COLUMN].clone();
             let hash =
                 self.hash(self.keys.iter().map(|(key, _)| execution.evaluate(key, column)))?;

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 
 use crescando_storage::{CompareOp, Result, Value};
 
-use super::execution::{Memory, heap_bytes, row_bytes};
+use super::memory::{Memory, row_bytes};
 
 /// The most values of an `IN` subquery that are given to the scan as a list.
 const MAX_LISTED_MEMBERS: usize = 10_000;
@@ -67,9 +67,9 @@ impl Members {
             (Kept::Values { keys, listed, extremes, .. }, _) => {
                 let value = &row[0];
                 if self.op == CompareOp::Eq && keys.insert(value.key()) {
-                    self.memory.grow(2 * size_of::<Value>() + heap_bytes(value))?;
+                    self.memory.grow(2 * size_of::<Value>() + value.content_bytes())?;
                     if listed.len() < MAX_LISTED_MEMBERS {
-                        self.memory.grow(size_of::<Value>() + heap_bytes(value))?;
+                        self.memory.grow(size_of::<Value>() + value.content_bytes())?;
                         listed.push(value.clone());
                     }
                 }

@@ -35,6 +35,7 @@ mod lateral;
 mod lock;
 mod lookup;
 mod members;
+mod memory;
 mod optimize;
 mod pairing;
 mod predicate;
@@ -62,7 +63,7 @@ use datafusion::prelude::SessionConfig;
 use tokio::runtime::{self, Runtime};
 
 use execution::Execution;
-pub(crate) use execution::{Memory, array_bytes, row_bytes};
+pub(crate) use memory::{Memory, batch_bytes, row_bytes};
 pub(crate) use running::{Evaluate, Running};
 
 use crate::Options;

@@ -11,7 +11,7 @@ use crescando_storage::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result as DataFusionResult;
-use datafusion::logical_expr::{Expr, Join, LogicalPlan};
+use datafusion::logical_expr::{Expr, Filter, Join, LogicalPlan, Projection, lit};
 use datafusion::optimizer::eliminate_limit::EliminateLimit;
 use datafusion::optimizer::extract_equijoin_predicate::ExtractEquijoinPredicate;
 use datafusion::optimizer::optimize_projections::OptimizeProjections;
@@ -31,28 +31,58 @@ use super::relay::Relay;
 use super::translate::Translator;
 
 /// Each is run once, in this order.
-static RULES: LazyLock<(Optimizer, OptimizerContext)> = LazyLock::new(|| {
-    let optimizer = Optimizer::with_rules(vec![
+static RULES: LazyLock<([Optimizer; 3], OptimizerContext)> = LazyLock::new(|| {
+    let filters = Optimizer::with_rules(vec![
         Arc::new(ExtractEquijoinPredicate::new()),
         Arc::new(PushDownFilter::new()),
         // For the equalities that have only now reached their join.
         Arc::new(ExtractEquijoinPredicate::new()),
-        Arc::new(OptimizeProjections::new()),
+    ]);
+    let columns = Optimizer::with_rules(vec![Arc::new(OptimizeProjections::new())]);
+    let limits = Optimizer::with_rules(vec![
         // Takes away the fences, and each LIMIT 0, which a sort would refuse.
         Arc::new(EliminateLimit::new()),
         Arc::new(PushDownLimit::new()),
     ]);
-    (optimizer, OptimizerContext::new().with_max_passes(1))
+    ([filters, columns, limits], OptimizerContext::new().with_max_passes(1))
 });
+
+/// Puts a filter that reads them above volatile columns, so that they are computed even if nothing
+/// else does. It is the only filter that is an `IN` to DataFusion.
+fn pin_volatile_columns(node: LogicalPlan) -> DataFusionResult<Transformed<LogicalPlan>> {
+    let LogicalPlan::Projection(Projection { expr, schema, .. }) = &node else {
+        return Ok(Transformed::no(node));
+    };
+    let volatile = expr.iter().enumerate().filter(|(_, expr)| expr.is_volatile());
+    let columns = Vec::from_iter(
+        volatile.map(|(place, _)| Expr::Column(schema.qualified_field(place).into())),
+    );
+    if columns.is_empty() {
+        return Ok(Transformed::no(node));
+    }
+    let pin = Filter::try_new(lit(true).in_list(columns, false), Arc::new(node))?;
+    Ok(Transformed::yes(LogicalPlan::Filter(pin)))
+}
+
+fn unpin(node: LogicalPlan) -> DataFusionResult<Transformed<LogicalPlan>> {
+    Ok(match node {
+        LogicalPlan::Filter(Filter { predicate: Expr::InList(_), input, .. }) => {
+            Transformed::yes(Arc::unwrap_or_clone(input))
+        }
+        _ => Transformed::no(node),
+    })
+}
 
 impl Translator<'_> {
     pub fn optimize(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        let (optimizer, context) = &*RULES;
-        let placed = optimizer.optimize(plan, context, |_, _| {}).map_err(from_datafusion)?;
-        placed
-            .transform_up(|node| self.fuse(node).map_err(to_datafusion))
-            .data()
-            .map_err(from_datafusion)
+        let ([filters, columns, limits], context) = &*RULES;
+        let run = |rules: &Optimizer, plan| rules.optimize(plan, context, |_, _| {});
+        let optimized = || {
+            let plan = run(filters, plan)?.transform_up(pin_volatile_columns).data()?;
+            let plan = run(columns, plan)?.transform_up(unpin).data()?;
+            run(limits, plan)?.transform_up(|node| self.fuse(node).map_err(to_datafusion)).data()
+        };
+        optimized().map_err(from_datafusion)
     }
 
     /// Makes one call of the conjuncts that have ended up in one place.

@@ -14,8 +14,9 @@ use tokio::task::block_in_place;
 
 use super::cte::WorkTable;
 use super::error::from_datafusion;
-use super::execution::{Execution, Memory, heap_bytes, row_bytes};
+use super::execution::Execution;
 use super::generate::BatchSize;
+use super::memory::{Memory, row_bytes};
 use super::runner::{Job, Runner};
 use super::subquery::MAX_REMEMBERED_BYTES;
 use super::walk;
@@ -164,7 +165,7 @@ impl Pairing {
                 partner = vec![Value::Null; builders.len()];
             }
             let left_bytes: usize = passed.iter().map(|array| value_bytes(array, row)).sum();
-            memory.grow(left_bytes + partner.iter().map(heap_bytes).sum::<usize>())?;
+            memory.grow(left_bytes + partner.iter().map(Value::content_bytes).sum::<usize>())?;
             builders.iter_mut().zip(&partner).for_each(|(builder, value)| builder.push(value));
             rows.push(row as u32);
         }

@@ -18,7 +18,7 @@ use datafusion::physical_plan::{
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::execution::array_bytes;
+use super::memory::batch_bytes;
 use super::source::{one_partition, yielding};
 
 #[derive(Debug)]
@@ -85,8 +85,7 @@ impl ExecutionPlan for Relay {
             .map(move |batch| {
                 if let (Some(reservation), Ok(batch)) = (&reservation, &batch) {
                     // The window will copy all of them into one batch.
-                    reservation
-                        .try_grow(2 * batch.columns().iter().map(array_bytes).sum::<usize>())?;
+                    reservation.try_grow(2 * batch_bytes(batch))?;
                 }
                 batch
             });

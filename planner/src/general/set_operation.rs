@@ -11,7 +11,7 @@ use datafusion::logical_expr::{JoinType, LogicalPlan, Union};
 
 use super::error::from_datafusion;
 use super::predicate::{filter, join};
-use super::translate::{Translator, limit};
+use super::translate::{Translator, fence, limit};
 
 impl Translator<'_> {
     pub fn set_operation(
@@ -46,7 +46,9 @@ impl Translator<'_> {
         } else {
             left = self.distinct(left, columns)?;
         }
-        join(join_type, left, right, same, None)
+        let plan = join(join_type, left, right, same, None)?;
+        // A condition from outside could fail on the rows that the right side takes away.
+        Ok(if operator == SetOperator::Except { fence(plan) } else { plan })
     }
 
     pub fn distinct_on(

@@ -4,8 +4,6 @@ use crescando_frontend::AggregateKind;
 use crescando_frontend::functions::AggregateState;
 use crescando_storage::{Accumulator, AggregateFunction, Error, Result, Type, Value, Zone};
 
-use super::execution::heap_bytes;
-
 #[derive(Clone, Debug)]
 pub enum State {
     Basic(Accumulator),
@@ -58,7 +56,7 @@ impl State {
         match self {
             Self::Basic(_) => 0,
             Self::Extended(state) => state.size_bytes() - size_of::<AggregateState>(),
-            Self::First(first) => first.as_ref().map_or(0, heap_bytes),
+            Self::First(first) => first.as_ref().map_or(0, Value::content_bytes),
         }
     }
 }

@@ -11,8 +11,9 @@ use crescando_frontend::{Extension, Scalar, Subquery, SubqueryKind};
 use crescando_storage::{CompareOp, Error, Expr, MAX_ARRAY_ELEMENTS, Result, SqlState, Value};
 use parking_lot::Mutex;
 
-use super::execution::{Execution, heap_bytes, row_bytes};
+use super::execution::Execution;
 use super::members::{self, Members};
+use super::memory::row_bytes;
 use super::runner::{Job, Runner};
 
 /// When a statement's answers to correlated subqueries take more than this, they are forgotten.
@@ -164,7 +165,7 @@ fn run(
         SubqueryKind::Array => {
             let (mut elements, mut memory) = (Vec::new(), execution.memory());
             while elements.len() <= MAX_ARRAY_ELEMENTS && runner.advance(&mut row)? {
-                memory.grow(size_of::<Value>() + heap_bytes(&row[0]))?;
+                memory.grow(size_of::<Value>() + row[0].content_bytes())?;
                 elements.append(&mut row);
             }
             let element = execution.columns().ty(columns[0]).unmodified();
@@ -192,7 +193,7 @@ impl Answer {
     fn bytes(&self) -> usize {
         size_of::<Self>()
             + match self {
-                Self::Value(value) => heap_bytes(value),
+                Self::Value(value) => value.content_bytes(),
                 Self::Row(values) => row_bytes(values),
                 Self::Members(members) => members.bytes(),
             }

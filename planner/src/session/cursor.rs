@@ -13,7 +13,7 @@ use crescando_frontend::{CursorOptions, Direction, Field};
 use crescando_storage::{Error, Result, SqlState};
 
 use super::Moment;
-use crate::general::{Memory, array_bytes};
+use crate::general::{Memory, batch_bytes};
 use crate::response::Source;
 use crate::{Command, Response, RowStream};
 
@@ -84,7 +84,7 @@ impl Cursor {
                 continue;
             };
             let (mut share, count) = (memory(), batch.num_rows() as u64);
-            share.grow(batch.columns().iter().map(array_bytes).sum())?;
+            share.grow(batch_bytes(&batch))?;
             self.kept.push_back((self.read, batch, share));
             self.read += count;
         }

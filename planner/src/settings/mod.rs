@@ -164,15 +164,19 @@ impl Settings {
         {
             return parse(given).map(Some).map_err(|refusal| refusal.error(name, given));
         }
-        Arc::make_mut(&mut self.values.current).set(name, given)?;
-        if !is_local {
-            Arc::make_mut(&mut self.values.after_commit).set(name, given)?;
+        let Saved { current, after_commit } = &mut self.values;
+        Arc::make_mut(current).set(name, given)?;
+        if is_local {
+            current.leave_names_in(after_commit);
+        } else {
+            // What is given may be a part, as in `DateStyle`, and leave the rest as it is now.
+            Arc::make_mut(after_commit).set(name, current.get(name)?)?;
         }
         Ok(None)
     }
 
     pub fn reset_all(&mut self) {
-        self.values = Saved { current: self.initial.clone(), after_commit: self.initial.clone() };
+        self.restore(Saved { current: self.initial.clone(), after_commit: self.initial.clone() });
     }
 
     pub fn save(&self) -> Saved {
@@ -180,7 +184,9 @@ impl Settings {
     }
 
     /// Says whether the values in force may have changed.
-    pub fn restore(&mut self, saved: Saved) -> bool {
+    pub fn restore(&mut self, mut saved: Saved) -> bool {
+        self.values.current.leave_names_in(&mut saved.current);
+        self.values.current.leave_names_in(&mut saved.after_commit);
         !Arc::ptr_eq(&std::mem::replace(&mut self.values, saved).current, &self.values.current)
     }
 
@@ -203,8 +209,21 @@ impl Values {
         }
     }
 
+    /// A custom setting that has once had a value stays known, and is empty when it has none.
+    fn leave_names_in(&self, other: &mut Arc<Values>) {
+        for name in self.custom.keys() {
+            if !other.custom.contains_key(name) {
+                Arc::make_mut(other).custom.insert(name.clone(), String::new());
+            }
+        }
+    }
+
     fn set(&mut self, name: &str, given: &str) -> Result<()> {
         if is_custom(name) {
+            if !name.split('.').all(is_identifier) {
+                let message = format!("invalid configuration parameter name \"{name}\"");
+                return Err(Error::new(SqlState::INVALID_NAME, message));
+            }
             self.custom.insert(name.to_ascii_lowercase(), given.to_owned());
             return Ok(());
         }
@@ -247,6 +266,12 @@ pub(crate) fn proper_name(name: &str) -> Result<&str> {
 
 fn is_custom(name: &str) -> bool {
     name.split_once('.').is_some_and(|(prefix, _)| !prefix.eq_ignore_ascii_case("crescando"))
+}
+
+fn is_identifier(word: &str) -> bool {
+    let is_letter = |it: char| it.is_ascii_alphabetic() || it == '_' || !it.is_ascii();
+    word.starts_with(is_letter)
+        && word.chars().all(|it| is_letter(it) || it.is_ascii_digit() || it == '$')
 }
 
 fn find(name: &str) -> Result<usize> {

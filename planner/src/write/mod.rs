@@ -24,7 +24,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use self::upsert::Upsert;
 use crate::Planner;
-use crate::general::Memory;
+use crate::general::{Memory, batch_bytes};
 use crate::lock::{self, Recheck};
 use crate::pieces::{Pieces, Sent};
 use crate::prepared::Invocation;
@@ -153,7 +153,7 @@ impl Writer<'_> {
             }
             if !returning.is_empty() {
                 let returned = record_batch([identity, returning].concat(), batch.num_rows());
-                self.memory.grow(lock::batch_bytes(&returned))?;
+                self.memory.grow(batch_bytes(&returned))?;
                 self.returned.push(returned);
             }
         }

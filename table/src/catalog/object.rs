@@ -107,6 +107,12 @@ pub struct Table {
 }
 
 impl Table {
+    /// Those of its keys, and then those of its checks.
+    pub fn constraint_names(&self) -> impl Iterator<Item = &str> {
+        let keys = self.indexes.iter().filter(|index| index.role != IndexRole::Index);
+        keys.map(|key| key.name.as_str()).chain(self.checks.iter().map(|check| check.name.as_str()))
+    }
+
     /// Numbers the columns. Its rows are placed at random.
     pub fn new(mut columns: Vec<Column>) -> Self {
         columns.iter_mut().zip(1..).for_each(|(column, number)| column.number = number);

@@ -4,7 +4,7 @@ use crescando_storage::{ColumnId, Error, Result, SqlState, Uniqueness};
 use crescando_table::{CheckConstraint, Contents, Definition, Edit, IndexRole, TableIndex};
 use sqlparser::ast::{Expr, Ident};
 
-use super::draft::{Draft, constraint_names, relation_exists};
+use super::draft::{Draft, relation_exists};
 use super::generated;
 use crate::bind::table::column_index;
 use crate::bind::{at, fail};
@@ -275,7 +275,7 @@ impl Draft<'_, '_> {
     }
 
     pub fn check_constraint_name(&self, name: &str) -> Result<()> {
-        if constraint_names(&self.table).any(|own| own == name) {
+        if self.table.constraint_names().any(|own| own == name) {
             let table = &self.table.name;
             let message = format!("constraint \"{name}\" for relation \"{table}\" already exists");
             return fail(SqlState::DUPLICATE_OBJECT, message);

@@ -8,7 +8,7 @@ use crescando_storage::{
     ColumnId, Derivation, Error, Expr, Placement, Result, SqlState, Type, UnaryOp, Uniqueness,
 };
 use crescando_table::{
-    Column, Contents, Definition, Edit, IndexRole, Object, Oid, Table, TableIndex,
+    Column, Contents, Definition, Edit, Object, Oid, Subject, Table, TableIndex,
 };
 use foldhash::HashSet;
 
@@ -33,17 +33,14 @@ pub struct Draft<'a, 'n> {
     pub changed_columns: HashSet<u32>,
     /// To objects other than the table.
     pub edits: BTreeMap<Oid, Edit>,
+    /// Those that a new table is born with.
+    pub comments: BTreeMap<Subject, String>,
     pub notices: &'n mut Vec<Error>,
     /// The names that the statement has given to relations.
     claimed: HashSet<String>,
     /// Those of the other tables in the schema. Few statements need them.
     foreign_constraints: OnceCell<HashSet<&'a str>>,
     unused_oids: std::vec::IntoIter<Oid>,
-}
-
-pub fn constraint_names(table: &Table) -> impl Iterator<Item = &str> {
-    let keys = table.indexes.iter().filter(|index| index.role != IndexRole::Index);
-    keys.map(|key| key.name.as_str()).chain(table.checks.iter().map(|check| check.name.as_str()))
 }
 
 pub fn put_table(schema: Oid, table: Table, contents: Contents) -> Edit {
@@ -101,6 +98,7 @@ impl<'a, 'n> Draft<'a, 'n> {
             unproven_checks: HashSet::default(),
             changed_columns: HashSet::default(),
             edits: BTreeMap::new(),
+            comments: BTreeMap::new(),
             notices,
             claimed: HashSet::default(),
             foreign_constraints: OnceCell::new(),
@@ -128,9 +126,9 @@ impl<'a, 'n> Draft<'a, 'n> {
             let tables =
                 self.binder.catalog.children(self.schema).filter_map(|child| child.table());
             let others = tables.filter(|other| other.oid != self.table.oid);
-            others.flat_map(|other| constraint_names(other)).collect()
+            others.flat_map(|other| other.constraint_names()).collect()
         });
-        let own: HashSet<_> = constraint_names(&self.table).collect();
+        let own: HashSet<_> = self.table.constraint_names().collect();
         move |name| own.contains(name) || foreign.contains(name)
     }
 

@@ -3,7 +3,7 @@
 //! The new table keeps no tie to its model, except that a copied default names the same sequences.
 
 use crescando_storage::{ColumnId, Result, SqlState};
-use crescando_table::{Column, ColumnDefault, Source, Table};
+use crescando_table::{Column, ColumnDefault, Object, Source, Subject, Table};
 use sqlparser::ast::Ident;
 
 use super::draft::Draft;
@@ -46,6 +46,9 @@ impl Draft<'_, '_> {
                 _ => None,
             };
         }
+        if like.comments {
+            self.copy_comments(like, &object, first);
+        }
         let Some(model) = table else { return Ok(Vec::new()) };
         if like.storage && self.placement.is_none() {
             self.placement = placement::copied(model, first);
@@ -68,6 +71,20 @@ impl Draft<'_, '_> {
             included: names(&index.included),
         });
         Ok(keys.collect())
+    }
+
+    /// Those of the columns, whose copies begin at `first`, and of the checks.
+    fn copy_comments(&mut self, like: &Like, model: &Object, first: ColumnId) {
+        let columns = model.columns().iter().zip(&self.table.columns[first..]);
+        let columns = columns.map(|(model, copy)| [model.number, copy.number].map(Subject::Column));
+        let checks =
+            model.table().filter(|_| like.constraints).into_iter().flat_map(|it| &it.checks);
+        let checks = checks.map(|check| [(); 2].map(|()| Subject::Constraint(check.name.clone())));
+        let notes = self.binder.catalog.notes(model);
+        let copies = columns
+            .chain(checks)
+            .filter_map(|[from, to]| Some((to, notes.comments.get(&from)?.clone())));
+        self.comments.extend(copies);
     }
 
     fn copied(&self, source: &Source) -> Result<Source> {

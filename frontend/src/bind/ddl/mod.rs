@@ -21,7 +21,7 @@ mod retype;
 use std::sync::Arc;
 
 use crescando_storage::{Error, Result, SqlState};
-use crescando_table::{Column, Edit, Oid, Table, TableIndex};
+use crescando_table::{Column, Edit, Notes, Oid, Table, TableIndex};
 
 use self::draft::Draft;
 use super::table::column_list;
@@ -165,7 +165,13 @@ impl TableStatement {
                 if !table.partitioning.is_unspoken() {
                     draft.placement = Some(placement::choose(&draft.table, &table.partitioning)?);
                 }
-                return draft.finish(context);
+                let (oid, comments) = (draft.table.oid, std::mem::take(&mut draft.comments));
+                let mut planned = draft.finish(context)?;
+                if !comments.is_empty() {
+                    let notes = Notes { comments, ..Notes::owned_by(context.rights().role) };
+                    planned.edits.push(notes.put_on(oid));
+                }
+                return Ok(planned);
             }
             TableChange::CreateIndex { table, key, method, classes, if_not_exists, .. } => {
                 let object = binder.relation(table)?;

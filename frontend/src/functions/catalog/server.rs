@@ -10,8 +10,12 @@ use super::text_or_null;
 use crate::Rights;
 use crate::functions::definition::{Call, Definition, TIMESTAMPTZ, function, text};
 
-/// PostgreSQL's number for the one encoding.
-const UTF8: i32 = 6;
+/// In the order of their numbers.
+const ENCODINGS: &str = "SQL_ASCII EUC_JP EUC_CN EUC_KR EUC_TW EUC_JIS_2004 UTF8 MULE_INTERNAL LATIN1 \
+    LATIN2 LATIN3 LATIN4 LATIN5 LATIN6 LATIN7 LATIN8 LATIN9 LATIN10 WIN1256 \
+    WIN1258 WIN866 WIN874 KOI8R WIN1251 WIN1252 ISO_8859_5 ISO_8859_6 ISO_8859_7 \
+    ISO_8859_8 WIN1250 WIN1253 WIN1254 WIN1255 WIN1257 KOI8U SJIS BIG5 GBK UHC \
+    GB18030 JOHAB SHIFT_JIS_2004";
 
 /// What a session knows of itself and of the others on its node.
 pub trait Backend: fmt::Debug + Send + Sync {
@@ -30,14 +34,17 @@ pub(super) static FUNCTIONS: &[Definition] = &[
     function("pg_client_encoding", &[], Name, |c| text(backend(c)?.setting("client_encoding")?))
         .stable(),
     function("pg_encoding_to_char", &[Int4], Name, |c| {
-        text(if c.int(0) == i64::from(UTF8) { "UTF8" } else { "" })
+        text(
+            usize::try_from(c.int(0))
+                .ok()
+                .and_then(|it| ENCODINGS.split(' ').nth(it))
+                .unwrap_or(""),
+        )
     }),
     function("pg_char_to_encoding", &[Name], Int4, |c| {
-        Ok(Value::Int4(if c.text(0).replace('-', "").eq_ignore_ascii_case("utf8") {
-            UTF8
-        } else {
-            -1
-        }))
+        let bare = |name: &str| name.replace(['-', '_'], "").to_ascii_uppercase();
+        let place = ENCODINGS.split(' ').position(|name| bare(name) == bare(c.text(0)));
+        Ok(Value::Int4(place.map_or(-1, |place| place as i32)))
     }),
     function("pg_backend_pid", &[], Int4, |c| Ok(Value::Int4(backend(c)?.process()))).stable(),
     function("pg_cancel_backend", &[Int4], Bool, |c| signal(c, false)).volatile().using_catalog(),

@@ -27,6 +27,7 @@ fn like(reader: &mut Reader) -> Result<Like> {
     let model = reader.qualified_name()?;
     let mut like = Like {
         model,
+        comments: false,
         defaults: false,
         constraints: false,
         identity: false,
@@ -38,8 +39,9 @@ fn like(reader: &mut Reader) -> Result<Like> {
         if !includes && !reader.take_words("excluding") {
             return Ok(like);
         }
-        let Like { defaults, constraints, identity, indexes, storage, .. } = &mut like;
+        let Like { comments, defaults, constraints, identity, indexes, storage, .. } = &mut like;
         let flags = [
+            ("comments", comments),
             ("defaults", defaults),
             ("constraints", constraints),
             ("identity", identity),
@@ -47,7 +49,7 @@ fn like(reader: &mut Reader) -> Result<Like> {
             ("storage", storage),
         ];
         // No table has any of the other kinds.
-        let others = ["comments", "compression", "generated", "statistics"];
+        let others = ["compression", "generated", "statistics"];
         if reader.take_words("all") {
             flags.into_iter().for_each(|(_, flag)| *flag = includes);
         } else if let Some((_, flag)) = flags.into_iter().find(|(word, _)| reader.take_words(word))
@@ -82,7 +84,12 @@ pub fn definition(reader: &mut Reader) -> Result<ColumnDefinition> {
         } else if reader.take_words("null") {
             properties.push(Property::NotNull(false));
         } else if reader.take_words("default") {
-            properties.push(Property::Default(Box::new(reader.stored_expression()?)));
+            let default = reader.stored_expression()?;
+            // After a default, the clause is the column's.
+            if matches!(default.syntax, sqlparser::ast::Expr::Collate { .. }) {
+                return Err(Error::unsupported("COLLATE"));
+            }
+            properties.push(Property::Default(Box::new(default)));
         } else if reader.take_words("generated") {
             properties.push(Property::Identity(identity(reader)?));
         } else if reader.take_words("check") {

@@ -97,6 +97,7 @@ pub(crate) enum Element {
 #[derive(Debug)]
 pub(crate) struct Like {
     pub model: ObjectName,
+    pub comments: bool,
     pub defaults: bool,
     pub constraints: bool,
     pub identity: bool,

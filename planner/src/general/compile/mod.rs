@@ -210,7 +210,7 @@ impl Compiler {
                 let ordinality = ordinality.map(|column| self.register(column));
                 Box::new(Functions { calls, ordinality, count: 0 })
             }
-            Relation::Cte { cte, columns } if walk::is_inlined(cte) => {
+            Relation::Cte { cte, columns } if walk::is_inlined(cte) && !cte.is_materialized => {
                 self.renamed(&cte.query, columns)?
             }
             Relation::Aggregate { input, keys, aggregates } => {
