@@ -15,7 +15,7 @@ def test_a_table_is_created_and_added_to(db, tmp_path):
     assert load(db, file).splitlines() == [
         "created table q1_fares with 2 rows",
         '  zip       text     for codes such as "00501" on line 4',
-        '  a"; drop  numeric  with a decimal comma; NA is NULL',
+        '  a"; drop  numeric  with a decimal comma; without its marks between thousands; NA is NULL',
         "  day       date     day first",
         'note: the header is line 3; left out what is above it, from "Fares" on',
     ]
